@@ -13,6 +13,7 @@ lint: .venv/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy qlbig
+	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: .venv/.installed-bench
 	$(BIN)/python -m bench $(ARGS)
@@ -32,7 +33,7 @@ test-mpi:
 		QLBIG_REQUIRE_MPI=1 "$$environment/bin/python" -m pytest tests/distributed
 
 test-slurm: .venv/.installed-test
-	scripts/slurm-run.sh $(BIN)/python -m pytest tests/batch/test_slurm.py
+	scripts/slurm-run.sh $(BIN)/python -m pytest tests/sweep/test_slurm.py
 
 bench-mpi:
 	environment=$$(PYTHON=$(PYTHON) scripts/mpi-env.sh) && "$$environment/bin/python" -m bench.mpi $(ARGS)

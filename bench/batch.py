@@ -19,12 +19,12 @@ from unittest import mock
 import qlbig
 from bench import report
 from bench.report import Record
-from qlbig.batch.checkpoint import Checkpoint
-from qlbig.batch.folder import Folder
-from qlbig.batch.grid import cases_of, read_axes
-from qlbig.batch.signals import Listener
-from qlbig.batch.task import tasks_for
-from qlbig.batch.worker import solved_cases
+from qlbig.checkpoint.saving import Checkpoint
+from qlbig.runtime.signals import Listener
+from qlbig.sweep.folder import Folder
+from qlbig.sweep.grid import cases_of, read_axes
+from qlbig.sweep.task import tasks_for
+from qlbig.sweep.worker import solved_cases
 
 TARGETS = {"checkpoint_share": 0.05, "resumed_share": 0.6, "sweep_ratio": 3.0}
 STOP_AT = 0.7
@@ -46,7 +46,7 @@ def time_in_checkpoints() -> Iterator[list[float]]:
 
         return mock.patch.object(Checkpoint, name, call)
 
-    with timed("__init__"), timed("_after_step"), timed("close"):
+    with timed("__init__"), timed("recorded"), timed("close"):
         yield seconds
 
 

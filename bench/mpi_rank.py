@@ -14,7 +14,7 @@ from typing import Any
 
 from qlbig import cli
 from qlbig.distributed.launch import start_petsc
-from qlbig.memory import peak_resident
+from qlbig.runtime.memory import peak_resident
 
 
 def main(mode: str, folder: str, *arguments: str) -> int:

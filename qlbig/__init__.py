@@ -24,9 +24,8 @@ from qlbig.io import load, load_problem, read_matrix
 from qlbig.lowrank import LowRank
 from qlbig.relations import error_estimate, residual, solution_trace
 from qlbig.result import Result
+from qlbig.runtime.version import __version__ as __version__
 from qlbig.status import Status, Step
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Bilinear",

@@ -8,26 +8,18 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
-
-from qlbig import threads
-from qlbig.batch.signals import Stopped
-from qlbig.batch.stoppable import Session
-from qlbig.dense import DenseSpace
+from qlbig.checkpoint.session import Session
 from qlbig.equation import Equation
 from qlbig.errors import ConvergenceWarning, InputError, MultipleSolutionsWarning
-from qlbig.krylov.projection import Projection
-from qlbig.krylov.setup import Operator
-from qlbig.krylov.sources import stack_sources
-from qlbig.memory import Budget
-from qlbig.operands import adjoint, as_matrix, rows_of
+from qlbig.matrices.operands import adjoint, as_matrix, rows_of
 from qlbig.options import Options
-from qlbig.pencil import Pencil, pencils_of
-from qlbig.planning import Factored, dense_is_possible, factored_data
 from qlbig.result import Result
-from qlbig.solver import TRUSTED_RESIDUAL, Run
-from qlbig.space import Space
-from qlbig.status import Status, Step
+from qlbig.runtime import door, threads
+from qlbig.runtime.progress import progress_display
+from qlbig.runtime.signals import Stopped
+from qlbig.solver.driver import Driver
+from qlbig.solver.loop import Hook, Run
+from qlbig.status import Step
 
 
 class Solver:
@@ -41,10 +33,7 @@ class Solver:
     """
 
     def __init__(self, **options: Any) -> None:
-        self._options = Options.from_keywords(options)
-        self._matrices: tuple[Any, ...] = ()
-        self._operator: Operator | None = None
-        self._space: Space | None = None
+        self._driver = Driver(Options.from_keywords(options))
 
     def solve(self, equation: Equation) -> Result:
         """Like `qlbig.solve`."""
@@ -57,81 +46,26 @@ class Solver:
     def _results(self, equation: Equation, every: bool) -> list[Result]:
         if not isinstance(equation, Equation):
             raise InputError(f"equation must be a qlbig.Equation, not {type(equation).__name__}")
-        options, started = self._options, time.perf_counter()
+        options, started = self._driver.options, time.perf_counter()
         if options.backend == "petsc":
-            from qlbig.distributed import distribute  # importing PETSc starts MPI
-
-            equation = distribute(equation)
+            equation = door.distributed().split_equation(equation)
         rows = rows_of(equation.A)
         if rows.split and options.backend == "scipy":
             raise InputError("backend is 'scipy', but the equation holds PETSc matrices")
         with rows.together(), threads.pool(), ExitStack() as stack:
-            observers = _observers(options, stack, rows.leads)
+            hooks: list[Hook] = [_Callback(options.callback)] if options.callback else []
+            if options.progress and rows.leads:
+                hooks.append(_Callback(stack.enter_context(progress_display(options.rtol))))
             if options.checkpoint is None:
-                return self._run(equation, every, started, observers, Run)
+                return self._driver.results(equation, every, started, hooks)
             session = Session(equation, options, stack)
-            if session.resumes:
-                self._space = None
-            outcome = session.results(lambda: self._run(equation, every, started, observers, session.begin))
+            if session.checkpoint.resumes:
+                self._driver.space = None
+            hooks = [session.checkpoint, *hooks, session]
+            outcome = session.results(lambda: self._driver.results(equation, every, started, hooks))
         if isinstance(outcome, Stopped):
             raise outcome  # only here, or the ranks would take it for an error of one of them
         return outcome
-
-    def _run(
-        self, equation: Equation, every: bool, started: float, observers: list[Any], begin: Callable[..., Run]
-    ) -> list[Result]:
-        options = self._options
-        self._keep_what_serves(equation)
-        budget, rows = self._budget(equation), rows_of(equation.A)
-        factored = factored_data(equation, options, budget)
-        if factored is None and rows.split:
-            from qlbig.distributed.placement import split_result, whole_equation
-
-            # The dense path is for small problems, which every rank can solve in full.
-            whole = whole_equation(equation)
-            results = begin(whole, options, DenseSpace(whole), started, observers).results(every)
-            return [split_result(result, equation) for result in results]
-        # A run that an exception ends leaves its space half changed, so it is kept only after a whole one.
-        space, self._space = self._space_for(equation, factored), None
-        can_fall_back = factored is not None and options.method == "auto" and dense_is_possible(equation, budget)
-        can_fall_back = can_fall_back and not rows.split
-        if isinstance(space, Projection):
-            space.max_dimension = max(equation.shape) / 3 if can_fall_back else np.inf
-        run = begin(equation, options, space, started, observers)
-        results = run.results(every)
-        if can_fall_back and any(_projection_failed(result, space, options) for result in results):
-            space = DenseSpace(equation)
-            results = begin(equation, options, space, started, observers, run.history).results(every)
-        self._space = space
-        return results
-
-    def _budget(self, equation: Equation) -> Budget:
-        held = self._space if isinstance(self._space, Projection) else self._operator
-        return Budget.now(self._options.max_memory, held.bytes if held else 0).among(rows_of(equation.A))
-
-    def _keep_what_serves(self, equation: Equation) -> None:
-        matrices = (equation.A, equation.B, equation.mass)
-        known = self._operator.pencils if self._operator else getattr(self._space, "pencils", ())
-        in_doubt = not _are_the_same(matrices, self._matrices) or any(pencil.borrowed for pencil in known)
-        if known and in_doubt and not all(map(Pencil.equals, known, pencils_of(equation))):
-            self._operator = self._space = None
-        self._matrices = matrices
-
-    def _space_for(self, equation: Equation, factored: Factored | None) -> Space:
-        if factored is None:
-            if not isinstance(self._space, DenseSpace):
-                return DenseSpace(equation)
-            self._space.pose(equation)
-            return self._space
-        self._operator = self._operator or Operator(equation, self._options)
-        sources = stack_sources(factored, self._operator.distinct)
-        if not np.isfinite(sources.norms).all():
-            raise InputError("the product of C's or D's factors overflows; scale the equation")
-        if isinstance(self._space, Projection) and self._space.serves(sources):
-            self._space.pose(sources, self._budget(equation))
-            return self._space
-        self._space = None
-        return Projection(self._operator, sources, self._budget(equation))
 
 
 def solve(equation: Equation, **options: Any) -> Result:
@@ -168,24 +102,12 @@ def solve_lyapunov(A: Any, D: Any, mass: Any = None, **options: Any) -> Result:
     return _announced(Solver(**options)._results(equation, every=False), every=False)[0]
 
 
-def _projection_failed(result: Result, space: Space, options: Options) -> bool:
-    """A stall at the rounding floor is no such failure: the dense path would only meet the same floor."""
-    outgrown = isinstance(space, Projection) and space.dimension > space.max_dimension
-    return result.status is Status.STAGNATED and (outgrown or result.residual > max(options.rtol, TRUSTED_RESIDUAL))
+class _Callback(Hook):
+    def __init__(self, function: Callable[[Step], object]) -> None:
+        self._function = function
 
-
-def _observers(options: Options, stack: ExitStack, leads: bool) -> list[Any]:
-    listeners = [options.callback] if options.callback else []
-    if options.progress and leads:
-        from qlbig.progress import progress_display  # rich is slow to import
-
-        listeners.append(stack.enter_context(progress_display(options.rtol)))
-
-    def tell(run: Run, step: Step) -> None:
-        for listener in listeners:
-            listener(step)
-
-    return [tell]
+    def recorded(self, run: Run, step: Step) -> None:
+        self._function(step)
 
 
 def _announced(results: list[Result], every: bool) -> list[Result]:
@@ -200,9 +122,3 @@ def _announced(results: list[Result], every: bool) -> list[Result]:
             message = f"σ = {result.sigma:.6g} is one of several roots; the others are {others}"
             warnings.warn(f"{message}. Choose with sigma0, or call solve_all", MultipleSolutionsWarning, stacklevel=3)
     return results
-
-
-def _are_the_same(first: Any, second: Any) -> bool:
-    if isinstance(first, tuple) and isinstance(second, tuple):
-        return all(map(_are_the_same, first, second))
-    return first is second

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from qlbig.arrays import shape_text
 from qlbig.errors import InputError
 from qlbig.functionals.base import Functional
 from qlbig.functionals.expression import parse
 from qlbig.lowrank import LowRank
-from qlbig.operands import Placement, adjoint, is_complex, is_petsc, is_split, require_shape, rows_of
+from qlbig.matrices.operands import Placement, adjoint, is_complex, placement_of, require_shape, rows_of
+from qlbig.matrices.pencil import Pencil, transposed
+from qlbig.runtime.arrays import shape_text
+from qlbig.runtime.door import is_foreign
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +52,8 @@ class Equation:
     """Each term's f, parsed, and its C."""
 
     def __post_init__(self) -> None:
-        place = _placement([self.A, self.B, self.mass, self.C, self.D, self.names])
+        arguments = self.A, self.B, self.mass, self.C, self.D, self.names
+        place = placement_of(*(matrix for argument in arguments for matrix in _members(argument)))
         with place.together():
             A = _square(self.A, "A", place)
             self._set(A=A, B=A if self.B is self.A else _square(self.B, "B", place))
@@ -146,20 +149,15 @@ class Equation:
         return matrix
 
 
-def _placement(arguments: list[Any]) -> Placement:
-    """One PETSc or split matrix among the arguments makes the whole equation a split one."""
-    for value in arguments:
-        if isinstance(value, Mapping):
-            value = list(value.values())
-        for matrix in value if isinstance(value, list | tuple) else [value]:
-            if is_petsc(matrix) or is_split(matrix):
-                from qlbig.distributed.launch import start_petsc
+def pencils_of(equation: Equation) -> tuple[Pencil, Pencil]:
+    """A X F + E X B = A X (Fᵀ)ᵀ + E X (Bᵀ)ᵀ, so the right pencil acts on X's right factor as the left on its left."""
+    right = Pencil(transposed(equation.B, "B"), transposed(equation.F, "mass F"), ("B", "F"))
+    return Pencil(equation.A, equation.E), right
 
-                start_petsc()
-                from qlbig.distributed.placement import SplitPlacement
 
-                return SplitPlacement.beside(matrix)
-    return Placement()
+def _members(argument: object) -> list[object]:
+    argument = list(argument.values()) if isinstance(argument, Mapping) else argument
+    return list(argument) if isinstance(argument, list | tuple) else [argument]
 
 
 def _square(value: Any, name: str, place: Placement) -> Any:
@@ -175,7 +173,7 @@ def _is_list_of_matrices(value: Any) -> bool:
     def is_matrix(item: Any) -> bool:
         if isinstance(item, list | tuple):
             return bool(item) and isinstance(item[0], list | tuple)
-        return item is None or is_petsc(item) or len(getattr(item, "shape", ())) == 2
+        return item is None or is_foreign(item) or len(getattr(item, "shape", ())) == 2
 
     return isinstance(value, list | tuple) and (not value or any(map(is_matrix, value)))
 

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from qlbig.arrays import as_array, as_columns, shape_text
 from qlbig.errors import InputError
-from qlbig.rows import Rows, combine, norm
+from qlbig.runtime.arrays import as_array, as_columns, shape_text
+from qlbig.runtime.rows import Rows, combine, norm
 
 
 class LowRank:

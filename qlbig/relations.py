@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from qlbig import threads
 from qlbig.api import Solver
-from qlbig.arrays import shape_text
-from qlbig.equation import Equation
+from qlbig.equation import Equation, pencils_of
 from qlbig.errors import InputError, NoSolutionError, SingularEquationError
-from qlbig.factoring import MAX_RANK, as_factors, factor
 from qlbig.functionals.base import Functional
 from qlbig.functionals.linear import Trace
 from qlbig.functionals.trace_of_function import LARGEST_EXACT
@@ -20,13 +17,15 @@ from qlbig.linsolve.base import Breakdown, SingularShift
 from qlbig.linsolve.choice import choose_backend
 from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
 from qlbig.lowrank import LowRank
-from qlbig.memory import Budget
-from qlbig.operands import as_matrix, require_shape
+from qlbig.matrices.factoring import MAX_RANK, as_factors, factor
+from qlbig.matrices.operands import as_matrix, require_shape
+from qlbig.matrices.pencil import SAME_TO_ROUNDING, Pencil
 from qlbig.options import Options
-from qlbig.pencil import SAME_TO_ROUNDING, Pencil, pencils_of
-from qlbig.planning import DENSE_LIMIT
 from qlbig.result import Result
-from qlbig.small import EPSILON
+from qlbig.runtime import threads
+from qlbig.runtime.arrays import EPSILON, shape_text
+from qlbig.runtime.memory import Budget
+from qlbig.solver.planning import DENSE_LIMIT
 
 # The error lies in the residual's smooth part, which can be thousands of times smaller than the rest.
 ERROR_RTOL = 1e-5

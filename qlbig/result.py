@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.arrays import shape_text
 from qlbig.lowrank import LowRank
+from qlbig.runtime.arrays import shape_text
 from qlbig.status import Status, Step
 
 

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Run a command against a one-node Slurm that exists only meanwhile:
 #
-#     scripts/slurm-run.sh .venv/bin/python -m pytest tests/batch/test_slurm.py
+#     scripts/slurm-run.sh .venv/bin/python -m pytest tests/sweep/test_slurm.py
 #
 # Needs root and Debian's slurm-wlm and iproute2. The daemons and the command run in a network namespace whose only
 # device is the loopback, because srun listens on every address whatever the configuration says. Keys, state and logs

@@ -14,9 +14,13 @@ import numpy as np
 import scipy.sparse as sp
 
 import qlbig
-from qlbig import Equation, InputError, LowRank, NoSolutionError, Result, Trace
-from qlbig.arrays import as_columns, require_finite, shape_text
-from qlbig.operands import adjoint, as_matrix, is_complex, require_shape
+from qlbig.equation import Equation
+from qlbig.errors import InputError, NoSolutionError
+from qlbig.functionals.linear import Trace
+from qlbig.lowrank import LowRank
+from qlbig.matrices.operands import adjoint, as_matrix, is_complex, require_shape
+from qlbig.result import Result
+from qlbig.runtime.arrays import EPSILON, as_columns, require_finite, shape_text
 
 __all__ = ["gramian"]
 
@@ -82,7 +86,7 @@ def _factored(K: Any, name: str, shape: tuple[int, int]) -> LowRank:
         )
     block = K[rows][:, columns]
     u, values, vh = np.linalg.svd(block.toarray() if sp.issparse(block) else block, full_matrices=False)
-    rank = np.count_nonzero(values > max(block.shape) * np.finfo(float).eps * values.max(initial=0))
+    rank = np.count_nonzero(values > max(block.shape) * EPSILON * values.max(initial=0))
     left, right = np.zeros((2, shape[0], rank), u.dtype)
     left[rows], right[columns] = u[:, :rank], vh[:rank].T
     return LowRank(left, right, values[:rank])
@@ -103,7 +107,7 @@ def _require_stable(result: Result) -> None:
     # For a Hermitian X, each singular value counts towards the trace with its eigenvalue's sign.
     negative = (np.trace(X.core).real - np.real(X.trace())) / 2
     # A small residual may hide a larger error, so only a negative part well above it is believed.
-    if negative > np.sqrt(max(result.residual, np.finfo(float).eps)) * np.trace(X.core).real and abs(result.rate) < 1:
+    if negative > np.sqrt(max(result.residual, EPSILON)) * np.trace(X.core).real and abs(result.rate) < 1:
         raise NoSolutionError(
             "there is no Gramian: the solution has negative eigenvalues, so A is not stable; is its sign wrong?"
         )

@@ -14,8 +14,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig import Equation, FunctionOfTrace, InputError, LowRank
-from qlbig.arrays import as_array, require_finite, shape_text
+from qlbig.equation import Equation
+from qlbig.errors import InputError
+from qlbig.functionals.function_of_trace import FunctionOfTrace
+from qlbig.lowrank import LowRank
+from qlbig.runtime.arrays import as_array, require_finite, shape_text
 
 __all__ = ["equation", "sample"]
 

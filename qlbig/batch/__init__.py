@@ -1,1 +1,1 @@
-"""Batch jobs: checkpoints, signals, and sweeps in local processes or on Slurm."""
+"""Slurm jobs that were submitted by version 0.1.0 name their entry point in this package."""

@@ -11,10 +11,10 @@ from typing import Annotated, Any
 import typer
 
 from qlbig import __version__
-from qlbig.batch.signals import Stopped
 from qlbig.cli import check, demo, export, info, plot, report, solve, sweep
 from qlbig.distributed import launch
 from qlbig.errors import InputError, NoSolutionError, QlbigError, SingularEquationError
+from qlbig.runtime.signals import Stopped
 
 __all__ = ["main"]
 

@@ -8,12 +8,12 @@ from typing import Annotated, Any
 import typer
 
 import qlbig
-from qlbig.batch.signals import stoppable
 from qlbig.cli import report
 from qlbig.cli.flags import AsJson, Output, merged_options, with_solver_flags
 from qlbig.cli.solve import finish, require_outputs
 from qlbig.gallery import heat
-from qlbig.memory import bytes_text, peak_resident
+from qlbig.runtime.memory import bytes_text, peak_resident
+from qlbig.runtime.signals import stoppable
 
 
 @with_solver_flags

@@ -10,16 +10,16 @@ from typing import Annotated, Any
 import scipy.sparse as sp
 import typer
 
-from qlbig.arrays import shape_text
-from qlbig.batch.records import is_checkpoint
 from qlbig.cli import report
 from qlbig.cli.flags import AsJson
 from qlbig.equation import Equation
 from qlbig.errors import InputError
 from qlbig.io import load, load_problem
+from qlbig.io.checkpoints.records import is_checkpoint
 from qlbig.io.matrices import Variable, describe
 from qlbig.io.problem import read_document
 from qlbig.lowrank import LowRank
+from qlbig.runtime.arrays import shape_text
 
 Account = tuple[dict[str, str], dict[str, Any]]
 """A file's description as lines, and as a JSON record."""
@@ -30,7 +30,7 @@ def info(
     as_json: AsJson = False,
 ) -> int:
     """Describe a matrix, problem, result or checkpoint file."""
-    from qlbig.io.results import is_result
+    from qlbig.io.results import is_result  # h5py is slow to import
 
     tests: dict[str, Any] = {"checkpoint": is_checkpoint, "result": is_result, "problem": _is_problem}
     kind = next((kind for kind, test in tests.items() if test(file)), "matrix")

@@ -12,6 +12,8 @@ from qlbig.errors import InputError
 from qlbig.io import load
 from qlbig.io.atomic import replacing, require_writable
 from qlbig.io.problem import build, read_document, validate
+from qlbig.plot import overview
+from qlbig.plot.canvas import library
 
 FORMATS = (".png", ".pdf", ".svg")
 DOTS_PER_INCH = 150
@@ -38,9 +40,6 @@ def plot(
     ] = None,
 ) -> int:
     """Draw a solve's residuals, singular values and roots."""
-    from qlbig.plot import overview
-    from qlbig.plot.canvas import library
-
     is_problem = file.suffix.lower() == ".toml"
     if is_problem and problem:
         raise InputError(f"--problem goes with a result file, but {file} is itself a problem file")

@@ -11,7 +11,6 @@ from typing import Annotated, Any
 import typer
 
 import qlbig
-from qlbig.batch.signals import stoppable
 from qlbig.cli import report
 from qlbig.cli.flags import AsJson, Output, ProblemFile, merged_options, with_solver_flags
 from qlbig.distributed.job import Job
@@ -20,6 +19,7 @@ from qlbig.io import exports
 from qlbig.io.atomic import require_writable
 from qlbig.io.problem import read_document, validate
 from qlbig.result import Result
+from qlbig.runtime.signals import stoppable
 from qlbig.status import Status
 
 

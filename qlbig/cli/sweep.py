@@ -10,20 +10,20 @@ from typing import Annotated, Any
 
 import typer
 
-from qlbig import threads
-from qlbig.batch.folder import UNFINISHED, Folder
-from qlbig.batch.grid import Case, cases_of, read_axes
-from qlbig.batch.local import run_tasks
-from qlbig.batch.signals import Listener, Stopped, listening
-from qlbig.batch.slurm import Allocation, Queue
-from qlbig.batch.table import write_table
-from qlbig.batch.task import Task, tasks_for
 from qlbig.cli import report
 from qlbig.cli.flags import AsJson, ProblemFile, with_solver_flags
 from qlbig.errors import InputError
 from qlbig.io.atomic import require_writable
 from qlbig.io.limits import naming
 from qlbig.io.problem import read_document, validate
+from qlbig.runtime import threads
+from qlbig.runtime.signals import Listener, Stopped, listening
+from qlbig.sweep.folder import UNFINISHED, Folder
+from qlbig.sweep.grid import Case, cases_of, read_axes
+from qlbig.sweep.local import run_tasks
+from qlbig.sweep.slurm import Allocation, Queue
+from qlbig.sweep.table import write_table
+from qlbig.sweep.task import Task, tasks_for
 
 DEFAULT_MINUTES = 60
 

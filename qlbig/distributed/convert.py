@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from qlbig.arrays import require_finite
 from qlbig.distributed.launch import start_petsc
 from qlbig.distributed.matrix import SplitMatrix
 from qlbig.distributed.team import SplitRows, team_of
 from qlbig.errors import InputError
+from qlbig.runtime.arrays import require_finite
 
 
 def from_petsc(value: Any, name: str) -> SplitMatrix:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from qlbig.distributed.assembly import assembled, vector_pair
 from qlbig.distributed.operator import SplitOperator
+from qlbig.distributed.solves import PetscSolves
 from qlbig.errors import InputError
-from qlbig.lowrank import LowRank
 
 
 class SplitMatrix(SplitOperator):
@@ -109,14 +108,7 @@ class SplitMatrix(SplitOperator):
         rest = half @ self if exponent % 2 else half
         return rows.sum(rest.local.multiply(half.T.local).sum())
 
-    def factored(self) -> tuple[LowRank, float] | None:
-        from qlbig.distributed.factoring import factored
-
-        return factored(self)
-
     def shifted_backend(self, pencil: Any, linear_solver: str) -> Any:
-        from qlbig.distributed.solves import PetscSolves
-
         return PetscSolves(pencil, linear_solver)
 
     def __matmul__(self, other: Any) -> Any:
@@ -143,28 +135,6 @@ class SplitMatrix(SplitOperator):
 
     def __repr__(self) -> str:
         return f"SplitMatrix({self.shape[0]} × {self.shape[1]}, {self.dtype}, {self.layout[0].team.size} ranks)"
-
-
-def assembled(pattern: sp.csr_array, values: np.ndarray, layout: tuple[Any, Any], block_size: int = 1) -> PETSc.Mat:
-    """A PETSc matrix with these values at the pattern's places, which are sorted and distinct."""
-    team = layout[0].team
-    if pattern.nnz > np.iinfo(PETSc.IntType).max:
-        raise InputError(f"{pattern.nnz:,} entries on one rank are too many for this PETSc; use more ranks")
-    indices = [np.asarray(part, PETSc.IntType) for part in (pattern.indptr, pattern.indices)]
-    arrays = (*indices, np.ascontiguousarray(values, float))
-    team.roll_call("assemble")
-    PETSc.garbage_cleanup(team.communicator)  # petsc4py frees a dropped parallel object only when all ranks ask
-    sizes = [(rows.size, rows.total) for rows in layout]
-    return PETSc.Mat().createAIJ(sizes, block_size, csr=arrays, comm=team.communicator)
-
-
-@contextmanager
-def vector_pair(matrix: PETSc.Mat) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
-    """Vectors x and y for y = matrix x. After an error they are left to PETSc, since freeing them takes all ranks."""
-    pair = matrix.createVecs()
-    yield pair
-    for vector in pair:
-        vector.destroy()
 
 
 def _rows(matrix: PETSc.Mat) -> sp.csr_array:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.rows import Rows
+from qlbig.matrices.operands import layout_of
+from qlbig.runtime.rows import Rows
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -29,8 +30,9 @@ class SplitOperator:
     def of(matrix: Any) -> SplitOperator:
         if isinstance(matrix, SplitOperator):
             return matrix
-        layout = getattr(matrix, "layout", None) or (Rows(matrix.shape[0]), Rows(matrix.shape[1]))
-        return SplitOperator(lambda block: matrix @ block, lambda block: matrix.T @ block, layout, matrix.dtype)
+        return SplitOperator(
+            lambda block: matrix @ block, lambda block: matrix.T @ block, layout_of(matrix), matrix.dtype
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

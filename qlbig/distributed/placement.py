@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -11,19 +10,20 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from qlbig.arrays import as_array, require_finite
+from qlbig.distributed.convert import dense_rows as dense_rows
 from qlbig.distributed.convert import from_petsc, moved
 from qlbig.distributed.matrix import SplitMatrix
 from qlbig.distributed.operator import SplitOperator
 from qlbig.distributed.team import SplitRows, Team, team_of
 from qlbig.equation import Equation
 from qlbig.errors import InputError
-from qlbig.factoring import MAX_RANK
-from qlbig.functionals.base import Functional
 from qlbig.lowrank import LowRank
-from qlbig.operands import MATRICES_OF_F, Placement, as_matrix, is_petsc, is_split, rows_of
-from qlbig.result import Result
-from qlbig.rows import Rows
+from qlbig.matrices.factoring import MAX_RANK
+from qlbig.matrices.operands import Holder, Placement, as_matrix, with_matrices
+from qlbig.runtime.arrays import as_array, require_finite
+from qlbig.runtime.door import is_foreign, is_split
+from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Matrix, MatrixLike
 
 
 class SplitPlacement(Placement):
@@ -40,10 +40,10 @@ class SplitPlacement(Placement):
 
     @classmethod
     def beside(cls, matrix: Any) -> SplitPlacement:
-        """For the ranks that hold this PETSc or split matrix."""
-        if is_petsc(matrix):
+        """For the ranks that hold this PETSc or split matrix, or these rows."""
+        if is_foreign(matrix):
             return cls(team_of(matrix.getComm() if matrix.handle else None))
-        return cls(next(rows.team for rows in matrix.layout if rows.split))
+        return cls(next(rows.team for rows in getattr(matrix, "layout", [matrix]) if rows.split))
 
     def together(self) -> Any:
         return self.team.together()
@@ -61,8 +61,8 @@ class SplitPlacement(Placement):
         return self._once(value, lambda: self._any(value, name))
 
     def named(self, value: Any, name: str) -> Any:
-        if is_petsc(value) or len(getattr(value, "shape", ())) == 2:
-            is_vector, matrix = is_petsc(value) and not hasattr(value, "mult"), self.matrix(value, name)
+        if is_foreign(value) or len(getattr(value, "shape", ())) == 2:
+            is_vector, matrix = is_foreign(value) and not hasattr(value, "mult"), self.matrix(value, name)
         else:
             array = as_array(value, name)
             if array.ndim != 1:
@@ -72,8 +72,18 @@ class SplitPlacement(Placement):
             matrix.ndim = 1  # to the left of @, an expression takes a vector as a row
         return matrix
 
-    def functional(self, f: Functional) -> Functional:
-        return _with_matrices(f, lambda matrix, name: self.matrix(matrix, f"f's {name}"))
+    def functional(self, f: Holder) -> Holder:
+        return with_matrices(f, lambda matrix, name: self.matrix(matrix, f"f's {name}"))
+
+    def identity(self, rows: Any) -> SplitMatrix:
+        block = sp.eye_array(rows.size, rows.total, k=rows.start) if rows.size else sp.csr_array((0, rows.total))
+        return SplitMatrix.from_rows(block, (rows, rows))
+
+    def operator(self, matrix: Matrix) -> SplitOperator:
+        return SplitOperator.of(matrix)
+
+    def adopted(self, value: MatrixLike, name: str) -> MatrixLike:
+        return from_petsc(value, name) if is_foreign(value) else value
 
     def _once(self, value: Any, place: Callable[[], Any]) -> Any:
         if id(value) not in self._placed:
@@ -81,10 +91,10 @@ class SplitPlacement(Placement):
         return self._placed[id(value)][1]
 
     def _checked(self, value: Any, name: str) -> Any:
-        if is_petsc(value) or is_split(value):
+        if is_foreign(value) or is_split(value):
             if SplitPlacement.beside(value).team is not self.team:
                 raise InputError(f"{name} lives on other ranks than the equation's other matrices")
-            return from_petsc(value, name) if is_petsc(value) else value
+            return self.adopted(value, name)
         matrix = as_matrix(value, name)
         if len(set(self.team.gather(matrix.shape))) > 1:
             raise InputError(f"{name} differs from rank to rank; give all of it on each, or give a PETSc matrix")
@@ -151,47 +161,10 @@ class SplitPlacement(Placement):
         return moved(block, source, rows) if isinstance(rows, SplitRows) else source.whole(block), rows
 
 
-def split_equation(equation: Equation, team: Team) -> Equation:
+def split_equation(equation: Equation, communicator: object = None) -> Equation:
+    team = team_of(communicator)
     if is_split(equation.A):
         return equation
     with team.together():
         A = SplitPlacement(team).square(equation.A, "A")
         return dataclasses.replace(equation, A=A, B=A if equation.B is equation.A else equation.B)
-
-
-def whole_equation(equation: Equation) -> Equation:
-    """The equation in full on every rank, for the dense path."""
-
-    def whole(matrix: Any, name: str = "") -> Any:
-        return None if matrix is None else matrix.toarray()
-
-    f: Any = [_with_matrices(f, whole) for f, _ in equation.terms]
-    C: Any = [whole(C) for _, C in equation.terms]
-    if not equation.several_terms:
-        f, C = (f[0], C[0]) if C else (equation.f, None)
-    mass = None if equation.mass is None else (whole(equation.E), whole(equation.F))
-    return Equation(whole(equation.A), whole(equation.B), C, whole(equation.D), f, mass)
-
-
-def split_result(result: Result, equation: Equation) -> Result:
-    """This rank's rows of a result that every rank has in full."""
-    layout = (rows_of(equation.A), rows_of(equation.B))
-
-    def split(matrix: Any) -> Any:
-        if isinstance(matrix, list):
-            return [split(term) for term in matrix]
-        left, right = (
-            side[rows.start : rows.stop] for side, rows in zip((matrix.left, matrix.right), layout, strict=True)
-        )
-        return LowRank(left, right, matrix.core, layout=layout)
-
-    return dataclasses.replace(result, X=split(result.X), M=split(result.M), N=split(result.N))
-
-
-def _with_matrices(f: Functional, convert: Callable[[Any, str], Any]) -> Functional:
-    """A copy, since the caller may use f in other equations."""
-    f = copy.copy(f)
-    for name in MATRICES_OF_F:
-        if getattr(f, name, None) is not None:
-            setattr(f, name, convert(getattr(f, name), name))
-    return f

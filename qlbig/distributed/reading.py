@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.arrays import as_columns, require_finite
 from qlbig.distributed.matrix import SplitMatrix
 from qlbig.distributed.team import SplitRows, Team
 from qlbig.gallery.grid import Assembly
@@ -16,7 +15,8 @@ from qlbig.io.matrices import petsc
 from qlbig.io.problem.assemble import MatrixReader, adjusted, selected
 from qlbig.io.problem.schema import Source
 from qlbig.io.text import open_file
-from qlbig.rows import Rows
+from qlbig.runtime.arrays import as_columns, require_finite
+from qlbig.runtime.rows import Rows
 
 
 class SplitAssembly(Assembly):

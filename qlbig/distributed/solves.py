@@ -11,7 +11,7 @@ from qlbig.distributed.system import Settings, System
 from qlbig.errors import InputError
 from qlbig.linsolve.amg import GMRES_RESTART, MAX_ITERATIONS, USEFUL
 from qlbig.linsolve.base import Backend, Breakdown, Costs, SingularShift, Solve
-from qlbig.pencil import Pencil
+from qlbig.matrices.pencil import Pencil
 
 GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
 GAMG = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "ksp_max_it": MAX_ITERATIONS}

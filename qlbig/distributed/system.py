@@ -14,11 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from qlbig.distributed.matrix import assembled, vector_pair
+from qlbig.distributed.assembly import assembled, vector_pair
 from qlbig.errors import InputError
 from qlbig.linsolve.amg import TIGHTEST, USEFUL
 from qlbig.linsolve.base import Breakdown
-from qlbig.pencil import Pencil
+from qlbig.matrices.pencil import Pencil
 
 Settings = dict[str, Any]
 """PETSc's options, without their hyphens."""

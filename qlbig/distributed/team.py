@@ -14,7 +14,7 @@ import traceback
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
-from qlbig import errors, threads
+from qlbig import errors
 from qlbig.errors import InputError, QlbigError
-from qlbig.rows import Rows
+from qlbig.runtime import threads
+from qlbig.runtime.rows import Rows, chunks
 
 # Seconds that a failed rank waits for the others before it aborts. Either way the job ends with the same message.
 PATIENCE = 10.0
@@ -171,6 +172,22 @@ class SplitRows(Rows):
 
     def together(self) -> Any:
         return self.team.together()
+
+    def pieces(self, block: np.ndarray, height: int) -> Iterator[np.ndarray]:
+        team = self.team
+        for owner, ends in enumerate(pairwise(self.ends)):
+            for piece in chunks(slice(0, ends[1] - ends[0]), height):
+                buffer = np.empty((piece.stop - piece.start, block.shape[1]), block.dtype)
+                if team.rank == owner:
+                    buffer[:] = block[piece]
+                if owner:
+                    team.roll_call("piece", buffer.shape, buffer.dtype.str)  # the disk may have filled up meanwhile
+                    if team.rank == owner:
+                        team.communicator.Send(buffer, 0)
+                    elif self.leads:
+                        team.communicator.Recv(buffer, owner, 0)
+                if self.leads:
+                    yield buffer
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SplitRows) and other.team is self.team and other.ends == self.ends

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 
 from qlbig.functionals.frame import Frame, frame_of
-from qlbig.operands import as_matrix
+from qlbig.matrices.operands import as_matrix
+from qlbig.matrices.small import combination
 from qlbig.options import Options
-from qlbig.rows import norm
-from qlbig.small import combination
+from qlbig.runtime.rows import norm
 from qlbig.status import Status
 
 
 @dataclass(frozen=True)
-class Family:
+class Ansatz:
     """The matrices M + Σ σᵢ Nᵢ among which the solution lies, as cores in a frame.
 
     Attributes:
         N: One core for each term; a nonlinear f has exactly one.
         residual: The largest relative residual of M and the Nᵢ in their own Sylvester equations.
-        rivals: Less accurate families in the same frame, each with a weight: the error of anything computed from this
-            family is taken to be at most its largest weighted difference from a rival.
+        perturbations: Less accurate M and N in the same frame, each with a weight: the error of anything computed from
+            this ansatz is taken to be at most its largest weighted difference from one of them.
         norm_D: ‖D‖.
         norm_C: Each ‖Cᵢ‖.
         cosines: For several terms, the inner products of the Cᵢ / ‖Cᵢ‖.
@@ -37,7 +37,7 @@ class Family:
     norm_D: float
     norm_C: np.ndarray
     residual: float = 0.0
-    rivals: tuple[tuple[float, Family], ...] = ()
+    perturbations: tuple[tuple[float, Ansatz], ...] = ()
     cosines: np.ndarray | None = None
 
     def core(self, sigma: Any) -> np.ndarray:
@@ -58,8 +58,11 @@ class Family:
         return np.maximum(np.abs(np.atleast_1d(sigma)), natural)
 
 
+Family = Ansatz  # the name that functionals written for version 0.1.0 use
+
+
 def cosines_between(matrices: Sequence[np.ndarray]) -> np.ndarray | None:
-    """`Family.cosines`, from the Cᵢ or from their cores in orthonormal bases."""
+    """`Ansatz.cosines`, from the Cᵢ or from their cores in orthonormal bases."""
     if len(matrices) < 2:
         return None
     units = np.array([matrix.ravel() / (norm(matrix) or 1) for matrix in matrices])
@@ -109,14 +112,14 @@ class ScalarEquation(ABC):
         """f(V core Wᵀ); NaN outside f's domain."""
 
     @abstractmethod
-    def roots(self, family: Family, every: bool) -> list[Root]:
+    def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
         """The roots, with the one that `solve` returns first. Called once M and N are accurate, perhaps again later.
 
         With `every` the list is what `solve_all` returns. Without, it is never empty, and anything after the first
         is only mentioned to the user. Raises `NoSolutionError` where there is provably no root to return.
         """
 
-    def track(self, family: Family, previous: Any) -> Any:
+    def track(self, ansatz: Ansatz, previous: Any) -> Any:
         """A cheap σ for the history and the stopping test at each Krylov step, or `None`. Must not raise."""
         return previous
 

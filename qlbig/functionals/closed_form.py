@@ -12,8 +12,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from qlbig.errors import NoSolutionError
-from qlbig.functionals.base import Family, Root, ScalarEquation
+from qlbig.functionals.base import Ansatz, Root, ScalarEquation
 from qlbig.functionals.search import coincide
+from qlbig.runtime.arrays import EPSILON
 from qlbig.status import Status
 
 METHOD = "closed form"
@@ -35,40 +36,40 @@ class ClosedForm(ScalarEquation):
     _polynomial: np.ndarray = np.ones(1)
 
     @abstractmethod
-    def coefficients(self, family: Family) -> tuple[np.ndarray, np.ndarray]:
+    def coefficients(self, ansatz: Ansatz) -> tuple[np.ndarray, np.ndarray]:
         """The polynomial from its constant term up, and the rounding error of each coefficient."""
 
     @abstractmethod
-    def rounding(self, family: Family, sigma: Any) -> float:
+    def rounding(self, ansatz: Ansatz, sigma: Any) -> float:
         """The rounding error of f(M + σ N)."""
 
-    def slope(self, family: Family, coefficients: np.ndarray, sigma: Any) -> Any:
+    def slope(self, ansatz: Ansatz, coefficients: np.ndarray, sigma: Any) -> Any:
         """The derivative of f by σ, here for a polynomial that is f − σ itself."""
         return 1 + polynomial.polyval(sigma, polynomial.polyder(coefficients))
 
-    def is_real(self, family: Family) -> bool:
+    def is_real(self, ansatz: Ansatz) -> bool:
         """Whether the data are real."""
-        return not any(map(np.iscomplexobj, (family.M, family.N[0], family.frame.left)))
+        return not any(map(np.iscomplexobj, (ansatz.M, ansatz.N[0], ansatz.frame.left)))
 
-    def track(self, family: Family, previous: Any) -> Any:
+    def track(self, ansatz: Ansatz, previous: Any) -> Any:
         with np.errstate(all="ignore"):
-            candidates = _zeros(_trimmed(*self.coefficients(family)))
-            if self.only_real or self.is_real(family):
+            candidates = _zeros(_trimmed(*self.coefficients(ansatz)))
+            if self.only_real or self.is_real(ansatz):
                 candidates = [sigma.real for sigma in candidates if not sigma.imag]
-            target = self._target(family)
+            target = self._target(ansatz)
         return min(candidates, key=lambda sigma: abs(sigma - target), default=None)
 
-    def roots(self, family: Family, every: bool) -> list[Root]:
+    def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
         with np.errstate(all="ignore"):
-            coefficients, rounding = self.coefficients(family)
-            target = self._target(family)
+            coefficients, rounding = self.coefficients(ansatz)
+            target = self._target(ansatz)
             if not np.isfinite(coefficients).all():
                 return [_unsolved(0.0, Status.DIVERGED, "the polynomial for σ overflows; scale C and D down")]
             self._polynomial = coefficients = _trimmed(coefficients, rounding)
             if len(coefficients) == 1 and abs(coefficients[0]) <= rounding[0]:
                 message = "the solution is not unique: X + t N solves the equation for every t"
                 return [dataclasses.replace(_unsolved(target, Status.NON_UNIQUE, message), slope=1.0, error=0.0)]
-            found = self._checked(family, coefficients)
+            found = self._checked(ansatz, coefficients)
         found.sort(key=lambda root: (abs(root.sigma - target), -root.sigma.imag))
         real = [root for root in found if isinstance(root.sigma, float)]
         if self.options.bracket is not None:
@@ -80,7 +81,7 @@ class ClosedForm(ScalarEquation):
         if not found:
             kind = "real root, and f is real" if self.only_real else "root at which f is defined"
             raise NoSolutionError(f"the equation has no solution: the polynomial for σ has no {kind}")
-        if not self.is_real(family) or np.imag(self.options.sigma0 or 0):
+        if not self.is_real(ansatz) or np.imag(self.options.sigma0 or 0):
             return found
         if not real:
             raise NoSolutionError(
@@ -103,13 +104,13 @@ class ClosedForm(ScalarEquation):
         """The magnitude of what f − σ was multiplied by to give the polynomial."""
         return 1.0
 
-    def _target(self, family: Family) -> Any:
+    def _target(self, ansatz: Ansatz) -> Any:
         if self.options.sigma0 is not None:
             return self.options.sigma0
-        start = self.value(family.frame, family.M)
+        start = self.value(ansatz.frame, ansatz.M)
         return start if cmath.isfinite(start) else 0.0
 
-    def _checked(self, family: Family, coefficients: np.ndarray) -> list[Root]:
+    def _checked(self, ansatz: Ansatz, coefficients: np.ndarray) -> list[Root]:
         """The polynomial's distinct zeros that f itself confirms."""
         zeros = _zeros(coefficients)
         found: list[Root] = []
@@ -117,34 +118,34 @@ class ClosedForm(ScalarEquation):
             if self.only_real:
                 zero = complex(zero.real)  # a complex pair may be a double root that rounding has split
             others = zeros[:index] + zeros[index + 1 :]
-            root = self._polished(family, coefficients, zero, others)
+            root = self._polished(ansatz, coefficients, zero, others)
             if root is not None and 0 < abs(root.sigma.imag) <= root.error:
-                root = self._polished(family, coefficients, complex(root.sigma.real), others) or root
+                root = self._polished(ansatz, coefficients, complex(root.sigma.real), others) or root
             if root is not None and not any(coincide(root, other) for other in found):
                 found.append(root)
         return found
 
-    def _polished(self, family: Family, coefficients: np.ndarray, zero: complex, others: list[complex]) -> Root | None:
+    def _polished(self, ansatz: Ansatz, coefficients: np.ndarray, zero: complex, others: list[complex]) -> Root | None:
         """Newton's method on f itself, which is free of the cancellation in the polynomial's coefficients."""
         sigma: Any = zero if zero.imag else zero.real
         reach = min((abs(other - zero) for other in others), default=math.inf) / 2
-        gap = self.value(family.frame, family.core(sigma)) - sigma
+        gap = self.value(ansatz.frame, ansatz.core(sigma)) - sigma
         evaluations = 1
         while cmath.isfinite(gap) and gap and evaluations <= POLISHING_STEPS:
-            trial = sigma + np.divide(gap, 1 - self.slope(family, coefficients, sigma))
+            trial = sigma + np.divide(gap, 1 - self.slope(ansatz, coefficients, sigma))
             if not abs(trial - zero) < reach:
                 break
-            trial_gap = self.value(family.frame, family.core(trial)) - trial
+            trial_gap = self.value(ansatz.frame, ansatz.core(trial)) - trial
             evaluations += 1
             if not abs(trial_gap) < abs(gap):
                 break
             sigma, gap = trial, trial_gap
         if not cmath.isfinite(gap):
             return None
-        rounding = self.rounding(family, sigma) + np.finfo(float).eps * abs(sigma)
+        rounding = self.rounding(ansatz, sigma) + EPSILON * abs(sigma)
         if self.false_zeros and abs(gap) > SPURIOUS * rounding:
             return None
-        slope = self.slope(family, coefficients, sigma)
+        slope = self.slope(ansatz, coefficients, sigma)
         root = Root(sigma=_plain(sigma), slope=_plain(slope), method=METHOD, evaluations=evaluations)
         return dataclasses.replace(root, error=float(self.sigma_shift(root, abs(gap) + rounding)))
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbig.functionals.base import Family, Root
+from qlbig.functionals.base import Ansatz, Root
 from qlbig.options import Options
+from qlbig.runtime.arrays import EPSILON
 from qlbig.status import Status
 
-EPSILON = float(np.finfo(float).eps)
 # The share of each tolerance that root-finding may use; the rest is for projection and truncation.
 ROOT_SHARE = 0.01
 # With a slope nearer to 1 than this the root may be double, and Newton's step no longer bounds its error.
@@ -52,7 +52,7 @@ class Curve:
     def __init__(
         self,
         function: Callable[[Any], Value],
-        family: Family,
+        ansatz: Ansatz,
         options: Options,
         *,
         real: bool,
@@ -65,10 +65,10 @@ class Curve:
         self.real = options.bracket is not None or (real and not np.imag(options.sigma0 or 0))
         self.limits = options.bracket or (-math.inf, math.inf)
         self.known: dict[Any, Value] = {}
-        natural = float(family.sigma_scale(0.0)[0])
+        natural = float(ansatz.sigma_scale(0.0)[0])
         self.natural = natural if math.isfinite(natural) else 0.0
         # A gap between f and σ adds gap · ‖C‖ to the residual.
-        self._residual_unit = float(family.norm_D / family.norm_C[0]) if family.norm_C[0] else 0.0
+        self._residual_unit = float(ansatz.norm_D / ansatz.norm_C[0]) if ansatz.norm_C[0] else 0.0
 
     def at(self, sigma: Any) -> Value:
         if sigma not in self.known:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.functionals.base import Family
-from qlbig.functionals.curve import EPSILON, UNDEFINED, Value
+from qlbig.functionals.base import Ansatz
+from qlbig.functionals.curve import UNDEFINED, Value
 from qlbig.functionals.frame import DenseFrame, Frame
-from qlbig.operands import to_dense
-from qlbig.rows import norm
+from qlbig.matrices.operands import to_dense
+from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import norm
 from qlbig.trace.moments import trace_of_power
 from qlbig.trace.psi import Psi
 from qlbig.trace.spectrum import Sum, dense_trace, is_hermitian, weighted_spectrum, weighted_sum
@@ -48,9 +49,9 @@ class ExactTrace:
             self._weight_trace = trace_of_power(self.weight, 1)
         return self._weight_trace * self.psi.at_zero
 
-    def diagonalised(self, family: Family) -> tuple[ExactTrace, Family] | None:
+    def diagonalised(self, ansatz: Ansatz) -> tuple[ExactTrace, Ansatz] | None:
         """The paper's form, in which σ changes only the diagonal of Q⁻¹ X Q; `None` if N's Q is ill conditioned."""
-        N = family.N[0]
+        N = ansatz.N[0]
         if is_hermitian(N):
             diagonal, Q = np.linalg.eigh((N + N.conj().T) / 2)
             inverse = Q.conj().T
@@ -59,9 +60,9 @@ class ExactTrace:
             if not np.linalg.cond(Q) <= WELL_CONDITIONED:
                 return None
             inverse = np.linalg.inv(Q)
-        M = family.M if self.offset is None else family.M + to_dense(self.offset)
+        M = ansatz.M if self.offset is None else ansatz.M + to_dense(self.offset)
         weight = None if self.weight is None else inverse @ to_dense(self.weight) @ Q
-        changed = dataclasses.replace(family, frame=DenseFrame(N.shape), M=inverse @ M @ Q, N=(np.diag(diagonal),))
+        changed = dataclasses.replace(ansatz, frame=DenseFrame(N.shape), M=inverse @ M @ Q, N=(np.diag(diagonal),))
         return ExactTrace(self.psi, None, weight), changed
 
     def _on_core(self, frame: Frame, core: np.ndarray) -> Sum:

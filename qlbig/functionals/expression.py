@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.arrays import as_array, shape_text
 from qlbig.errors import InputError
 from qlbig.functionals.base import Functional
 from qlbig.functionals.formula import FUNCTIONS, VARIABLE, Formula
@@ -33,8 +32,9 @@ from qlbig.functionals.symbols import (
     product,
 )
 from qlbig.functionals.trace_of_function import TraceOfFunction
-from qlbig.operands import as_matrix
-from qlbig.rows import Rows
+from qlbig.matrices.operands import as_matrix
+from qlbig.runtime.arrays import as_array, shape_text
+from qlbig.runtime.rows import Rows
 
 # Far beyond any real f, and far below what could exhaust Python's parser or stack.
 MAX_LENGTH, MAX_DEPTH = 500, 30

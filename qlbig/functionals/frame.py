@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from qlbig.lowrank import LowRank, conjugate
-from qlbig.operands import to_dense
-from qlbig.rows import Rows
+from qlbig.matrices.operands import to_dense
+from qlbig.runtime.rows import Rows
 
 # H is applied to this many basis vectors at a time, so that H V is never held whole.
 PRODUCT_COLUMNS = 16

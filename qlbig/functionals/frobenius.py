@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.functionals.base import Family, Functional, ScalarEquation
+from qlbig.functionals.base import Ansatz, Functional, ScalarEquation
 from qlbig.functionals.closed_form import ClosedForm
 from qlbig.functionals.frame import Frame
 from qlbig.functionals.linear import ROUNDING
 from qlbig.options import Options
-from qlbig.rows import norm
+from qlbig.runtime.rows import norm
 
 
 class FrobeniusSquared(Functional):
@@ -39,11 +39,11 @@ class _Quadratic(ClosedForm):
     def value(self, frame: Frame, core: np.ndarray) -> Any:
         return self.factor * np.square(norm(core))
 
-    def coefficients(self, family: Family) -> tuple[np.ndarray, np.ndarray]:
-        M, N = family.M, family.N[0]
+    def coefficients(self, ansatz: Ansatz) -> tuple[np.ndarray, np.ndarray]:
+        M, N = ansatz.M, ansatz.N[0]
         terms = self.factor * np.array([np.vdot(M, M), 2 * np.vdot(M, N), np.vdot(N, N)]).real
         return terms - [0, 1, 0], ROUNDING * np.abs(terms)
 
-    def rounding(self, family: Family, sigma: Any) -> float:
-        parts = norm(family.M) + abs(sigma) * norm(family.N[0])
-        return ROUNDING * abs(self.factor) * parts * norm(family.core(sigma))
+    def rounding(self, ansatz: Ansatz, sigma: Any) -> float:
+        parts = norm(ansatz.M) + abs(sigma) * norm(ansatz.N[0])
+        return ROUNDING * abs(self.factor) * parts * norm(ansatz.core(sigma))

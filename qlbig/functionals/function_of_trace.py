@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.functionals.base import Family, Functional, Root, ScalarEquation
-from qlbig.functionals.curve import EPSILON, Curve, Value
+from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
+from qlbig.functionals.curve import Curve, Value
 from qlbig.functionals.frame import Frame
 from qlbig.functionals.linear import Trace
 from qlbig.functionals.search import find_roots, follow
 from qlbig.options import Options
+from qlbig.runtime.arrays import EPSILON
 
 # Points spread over a bounded domain, which may be too narrow for a scan of all σ to hit.
 DOMAIN_POINTS = 257
@@ -64,20 +65,20 @@ class _Composition(ScalarEquation):
     def value(self, frame: Frame, core: np.ndarray) -> Any:
         return self._call(self.f.g, self._trace(frame, core)[0])
 
-    def track(self, family: Family, previous: Any) -> Any:
-        return follow(self._curve(family), previous)
+    def track(self, ansatz: Ansatz, previous: Any) -> Any:
+        return follow(self._curve(ansatz), previous)
 
-    def roots(self, family: Family, every: bool) -> list[Root]:
-        return find_roots(self._curve(family), every)
+    def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
+        return find_roots(self._curve(ansatz), every)
 
     def _trace(self, frame: Frame, core: np.ndarray) -> tuple[Any, float]:
         """trace(H X), real if only rounding says otherwise, and that rounding."""
         y, rounding = complex(self.inner.at(frame, core)), self.inner.rounding(frame, core)
         return y.real if abs(y.imag) <= rounding else y, rounding
 
-    def _curve(self, family: Family) -> Curve:
-        first, first_rounding = self._trace(family.frame, family.M)
-        second, second_rounding = self._trace(family.frame, family.N[0])
+    def _curve(self, ansatz: Ansatz) -> Curve:
+        first, first_rounding = self._trace(ansatz.frame, ansatz.M)
+        second, second_rounding = self._trace(ansatz.frame, ansatz.N[0])
         real = isinstance(first, float) and isinstance(second, float)
 
         def function(sigma: Any) -> Value:
@@ -97,7 +98,7 @@ class _Composition(ScalarEquation):
             return np.linspace(ends[0], ends[1], DOMAIN_POINTS).tolist() if len(ends) == 2 else ends
 
         given = None if self.f.derivative is None else derivative
-        return Curve(function, family, self.options, real=real, cheap=True, derivative=given, landmarks=landmarks)
+        return Curve(function, ansatz, self.options, real=real, cheap=True, derivative=given, landmarks=landmarks)
 
     def _call(self, function: Any, y: Any) -> Any:
         if self.f.domain is not None and not self.f.domain[0] < y.real < self.f.domain[1]:

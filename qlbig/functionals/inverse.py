@@ -9,14 +9,15 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial import polynomial
 
-from qlbig.functionals.base import Family, Functional, Root, ScalarEquation
+from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
 from qlbig.functionals.closed_form import ClosedForm
-from qlbig.functionals.curve import EPSILON, UNDEFINED, Curve, Value
+from qlbig.functionals.curve import UNDEFINED, Curve, Value
 from qlbig.functionals.frame import Frame
 from qlbig.functionals.search import find_roots
 from qlbig.functionals.square import require_square
 from qlbig.options import Options
-from qlbig.rows import norm
+from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import norm
 
 # A Sylvester solve leaves this much beside a matrix of rank one; polishing on f itself removes its effect.
 RANK_ONE = 1e-11
@@ -52,30 +53,30 @@ class _Rational(ClosedForm):
         self._numerator = self._denominator = np.ones(1)
         self._noise = 0.0
 
-    def is_real(self, family: Family) -> bool:
-        return super().is_real(family) and not np.imag(self.factor)
+    def is_real(self, ansatz: Ansatz) -> bool:
+        return super().is_real(ansatz) and not np.imag(self.factor)
 
     def value(self, frame: Frame, core: np.ndarray) -> Any:
         return self._value(_square(frame, core)).value
 
-    def track(self, family: Family, previous: Any) -> Any:
+    def track(self, ansatz: Ansatz, previous: Any) -> Any:
         return previous
 
-    def roots(self, family: Family, every: bool) -> list[Root]:
-        M, N = _square(family.frame, family.M), _square(family.frame, family.N[0])
+    def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
+        M, N = _square(ansatz.frame, ansatz.M), _square(ansatz.frame, ansatz.N[0])
         if (every or self.options.iteration == "auto") and self._set_ratio(M, N):
-            return super().roots(family, every)
+            return super().roots(ansatz, every)
         curve = Curve(
             lambda sigma: self._value(M + sigma * N),
-            family,
+            ansatz,
             self.options,
-            real=self.is_real(family),
-            derivative=lambda sigma: self.slope(family, self._polynomial, sigma),
+            real=self.is_real(ansatz),
+            derivative=lambda sigma: self.slope(ansatz, self._polynomial, sigma),
             landmarks=lambda: _beside_poles(M, N, np.real(self.options.sigma0 or 0)),
         )
         return find_roots(curve, every)
 
-    def coefficients(self, family: Family) -> tuple[np.ndarray, np.ndarray]:
+    def coefficients(self, ansatz: Ansatz) -> tuple[np.ndarray, np.ndarray]:
         coefficients = (
             -np.append(0, self._denominator)
             + np.pad(self.factor * self._numerator, (0, 2))[: len(self._denominator) + 1]
@@ -85,15 +86,15 @@ class _Rational(ClosedForm):
     def denominator(self, sigma: Any) -> float:
         return abs(polynomial.polyval(sigma, self._denominator))
 
-    def rounding(self, family: Family, sigma: Any) -> float:
-        parts = norm(family.M) + abs(sigma) * norm(family.N[0])
-        return self._value(_square(family.frame, family.core(sigma)), parts).bias
+    def rounding(self, ansatz: Ansatz, sigma: Any) -> float:
+        parts = norm(ansatz.M) + abs(sigma) * norm(ansatz.N[0])
+        return self._value(_square(ansatz.frame, ansatz.core(sigma)), parts).bias
 
-    def slope(self, family: Family, coefficients: np.ndarray, sigma: Any) -> Any:
-        inverse = _inverse(_square(family.frame, family.core(sigma)))
+    def slope(self, ansatz: Ansatz, coefficients: np.ndarray, sigma: Any) -> Any:
+        inverse = _inverse(_square(ansatz.frame, ansatz.core(sigma)))
         if inverse is None:
             return math.nan
-        return -self.factor * np.sum((inverse @ _square(family.frame, family.N[0])) * inverse.T)
+        return -self.factor * np.sum((inverse @ _square(ansatz.frame, ansatz.N[0])) * inverse.T)
 
     def _value(self, X: np.ndarray, size: float = 0.0) -> Value:
         inverse = _inverse(X)

@@ -6,7 +6,8 @@ import cmath
 import math
 from typing import Any, NamedTuple
 
-from qlbig.functionals.curve import EPSILON, Curve
+from qlbig.functionals.curve import Curve
+from qlbig.runtime.arrays import EPSILON
 from qlbig.status import Status
 
 # A step that leaves f's domain is shortened by this factor, at most this often.

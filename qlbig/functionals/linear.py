@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.arrays import as_columns, shape_text
 from qlbig.errors import InputError, NoSolutionError
-from qlbig.functionals.base import Family, Functional, Root, ScalarEquation
+from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
 from qlbig.functionals.frame import Frame
 from qlbig.lowrank import LowRank
-from qlbig.operands import as_matrix, require_shape
+from qlbig.matrices.operands import as_matrix, require_shape
 from qlbig.options import Options
-from qlbig.rows import norm
+from qlbig.runtime.arrays import EPSILON, as_columns, shape_text
+from qlbig.runtime.rows import norm
 from qlbig.status import Status
 
 # Rounding in a trace, relative to the sum of its terms' magnitudes; it covers the bases' loss of orthogonality too.
-ROUNDING = 32 * np.finfo(float).eps
+ROUNDING = 32 * EPSILON
 
 
 class Trace(Functional):
@@ -92,27 +92,31 @@ class LinearSystem(ScalarEquation):
     def value(self, frame: Frame, core: np.ndarray) -> np.ndarray:
         return np.array([f.at(frame, core) for f in self.functionals])
 
-    def track(self, family: Family, previous: Any) -> Any:
-        table = self._table(family)
+    def track(self, ansatz: Ansatz, previous: Any) -> Any:
+        table = self._table(ansatz)
         try:
             sigma = np.linalg.solve(np.eye(len(table)) - table[:, 1:], table[:, 0])
         except np.linalg.LinAlgError:
             return None
         return sigma if np.isfinite(sigma).all() else None
 
-    def roots(self, family: Family, every: bool) -> list[Root]:
+    def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
         if not self.functionals:
             return [Root(sigma=np.zeros(0), slope=0.0, method="")]
-        table = self._table(family)
-        rounding = np.array([[f.rounding(family.frame, core) for core in _cores(family)] for f in self.functionals])
+        table = self._table(ansatz)
+        rounding = np.array([[f.rounding(ansatz.frame, core) for core in _cores(ansatz)] for f in self.functionals])
         doubt = rounding + np.max(
-            [0 * rounding, *(weight * np.abs(self._table(rival) - table) for weight, rival in family.rivals)], axis=0
+            [
+                0 * rounding,
+                *(weight * np.abs(self._table(perturbed) - table) for weight, perturbed in ansatz.perturbations),
+            ],
+            axis=0,
         )
         system = np.eye(len(table)) - table[:, 1:]
         slope = max(np.linalg.eigvals(table[:, 1:]).tolist(), key=abs)
         slope = slope.real if slope.imag == 0 else slope
         if not _is_regular(system, doubt[:, 1:]):
-            return [self._singular_root(family, system, table[:, 0], doubt, slope)]
+            return [self._singular_root(ansatz, system, table[:, 0], doubt, slope)]
         sigma = np.linalg.solve(system, table[:, 0])
         inverse = np.abs(np.linalg.inv(system))
         # The true I − F may be nearer to singular than the computed one.
@@ -123,19 +127,19 @@ class LinearSystem(ScalarEquation):
     def sigma_shift(self, root: Root, difference: Any) -> np.ndarray:
         return self._amplification @ difference
 
-    def _table(self, family: Family) -> np.ndarray:
+    def _table(self, ansatz: Ansatz) -> np.ndarray:
         """Row i is fᵢ(M), fᵢ(N₁), fᵢ(N₂), …"""
-        return np.column_stack([self.value(family.frame, core) for core in _cores(family)])
+        return np.column_stack([self.value(ansatz.frame, core) for core in _cores(ansatz)])
 
     def _singular_root(
-        self, family: Family, system: np.ndarray, target: np.ndarray, doubt: np.ndarray, slope: Any
+        self, ansatz: Ansatz, system: np.ndarray, target: np.ndarray, doubt: np.ndarray, slope: Any
     ) -> Root:
         """I − F is singular as far as can be told: every σ along its null space solves the equation, or none does."""
         # An f(M) that should be 0 may be a sum of entries that are all rounding, which only a norm measures.
-        weights = [np.abs(family.frame.project(f.H)).max(initial=0) for f in self.functionals]
-        doubt[:, 0] += ROUNDING * norm(family.M) * np.array(weights)
+        weights = [np.abs(ansatz.frame.project(f.H)).max(initial=0) for f in self.functionals]
+        doubt[:, 0] += ROUNDING * norm(ansatz.M) * np.array(weights)
         # Scale σᵢ by ‖Cᵢ‖, so that the null space does not depend on how a term is split between fᵢ and Cᵢ.
-        scale = np.where(family.norm_C > 0, family.norm_C, 1.0)
+        scale = np.where(ansatz.norm_C > 0, ansatz.norm_C, 1.0)
         system, target = system * scale[:, None] / scale, target * scale
         doubt = doubt * scale[:, None] / np.append(1, scale)
         u, values, vh = np.linalg.svd(system)
@@ -158,8 +162,8 @@ class LinearSystem(ScalarEquation):
         )
 
 
-def _cores(family: Family) -> tuple[np.ndarray, ...]:
-    return family.M, *family.N
+def _cores(ansatz: Ansatz) -> tuple[np.ndarray, ...]:
+    return ansatz.M, *ansatz.N
 
 
 def _is_regular(system: np.ndarray, doubt: np.ndarray) -> bool:

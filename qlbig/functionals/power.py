@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.functionals.base import Family, Functional, ScalarEquation
+from qlbig.functionals.base import Ansatz, Functional, ScalarEquation
 from qlbig.functionals.closed_form import ClosedForm
 from qlbig.functionals.frame import Frame
 from qlbig.functionals.linear import ROUNDING
 from qlbig.functionals.square import optional_matrix, require_square
-from qlbig.operands import is_complex
+from qlbig.matrices.operands import is_complex
 from qlbig.options import Options
-from qlbig.rows import norm
+from qlbig.runtime.rows import norm
 from qlbig.trace.moments import trace_of_power
 
 # Beyond this degree the zeros of a polynomial are lost in the rounding of its coefficients.
@@ -77,22 +77,22 @@ class _Polynomial(ClosedForm):
         self._powers = [] if self.H is None else [_Power(self.H, exponent) for exponent in range(1, f.p)]
         self._constant = 0.0 if self.H is None else trace_of_power(self.H, f.p)
 
-    def is_real(self, family: Family) -> bool:
-        return super().is_real(family) and not is_complex(self.H) and not np.imag(self.factor)
+    def is_real(self, ansatz: Ansatz) -> bool:
+        return super().is_real(ansatz) and not is_complex(self.H) and not np.imag(self.factor)
 
     def value(self, frame: Frame, core: np.ndarray) -> Any:
         return self._expansion(frame, [core])[0]
 
-    def coefficients(self, family: Family) -> tuple[np.ndarray, np.ndarray]:
-        coefficients = self._expansion(family.frame, [family.M, family.N[0]])
+    def coefficients(self, ansatz: Ansatz) -> tuple[np.ndarray, np.ndarray]:
+        coefficients = self._expansion(ansatz.frame, [ansatz.M, ansatz.N[0]])
         coefficients[1] -= 1
-        M, N = self._sizes(family.frame, family.M), _sizes(family.N[0])
+        M, N = self._sizes(ansatz.frame, ansatz.M), _sizes(ansatz.N[0])
         bounds = [math.comb(self.p, j) * _trace_bound([N] * j + [M] * (self.p - j)) for j in range(self.p + 1)]
         return coefficients, ROUNDING * abs(self.factor) * np.array(bounds)
 
-    def rounding(self, family: Family, sigma: Any) -> float:
-        parts = self._sizes(family.frame, family.M) + abs(sigma) * _sizes(family.N[0])
-        X = self._sizes(family.frame, family.core(sigma))
+    def rounding(self, ansatz: Ansatz, sigma: Any) -> float:
+        parts = self._sizes(ansatz.frame, ansatz.M) + abs(sigma) * _sizes(ansatz.N[0])
+        X = self._sizes(ansatz.frame, ansatz.core(sigma))
         return ROUNDING * abs(self.factor) * (self.p * _trace_bound([parts] + [X] * (self.p - 1)) + abs(self._constant))
 
     def _sizes(self, frame: Frame, core: np.ndarray) -> np.ndarray:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.functionals.base import Family
+from qlbig.functionals.base import Ansatz
 from qlbig.functionals.curve import Value
 from qlbig.functionals.probing import OTHER_SHARE, Model, Plan, common_basis, nuclear_norm
 from qlbig.lowrank import truncated_rank
 from qlbig.options import Options
-from qlbig.rows import norm
+from qlbig.runtime.rows import norm
 from qlbig.trace.moments import has_entries, trace_of_power
 from qlbig.trace.operators import Operator, Probes
 from qlbig.trace.psi import ZERO, Psi
@@ -39,8 +39,8 @@ class OffsetModel(Model):
         self.base = self._probed()
         self._sigma = self.base.value
 
-    def prepare(self, family: Family) -> None:
-        self._family = family
+    def prepare(self, ansatz: Ansatz) -> None:
+        self._ansatz = ansatz
         allowed = self.options.sigma_tolerance(True) * abs(self._sigma)
         self._build(self._sigma, CUT_MARGIN * self._target(allowed))
 
@@ -85,8 +85,8 @@ class OffsetModel(Model):
 
     def _build(self, sigma: Any, cut: float) -> None:
         """Start a Krylov space from the directions of M and σ N without which f would change by more than `cut`."""
-        frame, M, N = self._family.frame, self._family.M, self._family.N[0]
-        reach = float(self._family.sigma_scale(sigma)[0]) or 1.0
+        frame, M, N = self._ansatz.frame, self._ansatz.M, self._ansatz.N[0]
+        reach = float(self._ansatz.sigma_scale(sigma)[0]) or 1.0
         scaled = N * reach if N.any() else N
         size = self.steepness * math.hypot(norm(M), norm(scaled))
         rtol = max(cut / size if size else 0.0, ZERO)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.functionals.base import Family
+from qlbig.functionals.base import Ansatz
 from qlbig.functionals.curve import UNDEFINED, Value
 from qlbig.functionals.exact_trace import ExactTrace
 from qlbig.functionals.probing import OTHER_SHARE, Model, Plan, common_basis
 from qlbig.options import Options
-from qlbig.rows import Rows
+from qlbig.runtime.rows import Rows
 from qlbig.trace.operators import Operator, Probes, ProjectedProbes
 from qlbig.trace.sampler import Estimate, Sampler
 from qlbig.trace.spectrum import is_hermitian
@@ -32,9 +32,9 @@ class WholeModel(Model):
         self._H = None if exact.offset is None else Operator.of(exact.offset)
         self._gap, self._ceiling = 0.0, math.inf
 
-    def prepare(self, family: Family) -> None:
-        frame, exact = family.frame, self.exact
-        self._frame, self._M, self._N = frame, family.M, family.N[0]
+    def prepare(self, ansatz: Ansatz) -> None:
+        frame, exact = ansatz.frame, self.exact
+        self._frame, self._M, self._N = frame, ansatz.M, ansatz.N[0]
         self._psi, self._weight, self._constant = exact.psi, exact.weight, 0.0
         probes = Probes(frame.layout[0], self.options.seed)
         self._probes: Probes | ProjectedProbes = probes

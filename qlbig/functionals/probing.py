@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.functionals.base import Family
+from qlbig.functionals.base import Ansatz
 from qlbig.functionals.curve import Value
 from qlbig.functionals.frame import Frame
 from qlbig.options import Options
-from qlbig.rows import combine
-from qlbig.trace.operators import orthonormal
+from qlbig.runtime.rows import combine, orthonormal
 from qlbig.trace.sampler import split_probes
 
 # Enough samples for Student's interval to be trusted; Hutch++ starts with a sketch of half as many columns.
@@ -67,7 +66,7 @@ class Model(ABC):
     """The largest |ψ′| met on the spectrum of X + H."""
 
     @abstractmethod
-    def prepare(self, family: Family) -> None:
+    def prepare(self, ansatz: Ansatz) -> None:
         """Take a new M and N."""
 
     @abstractmethod

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from qlbig.arrays import shape_text
 from qlbig.errors import InputError
 from qlbig.functionals.base import Functional
-from qlbig.operands import as_matrix, require_shape
+from qlbig.matrices.operands import as_matrix, require_shape
+from qlbig.runtime.arrays import shape_text
 
 
 def optional_matrix(value: Any, name: str) -> Any:

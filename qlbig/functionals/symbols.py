@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.arrays import shape_text
 from qlbig.functionals.formula import OPERATIONS, VARIABLE, Formula
 from qlbig.lowrank import LowRank
-from qlbig.operands import as_operators, identity, rows_of
-from qlbig.rows import Rows
+from qlbig.matrices.operands import placement_of, rows_of
+from qlbig.runtime.arrays import shape_text
+from qlbig.runtime.rows import Rows
 
 Number = float | complex
 
@@ -44,12 +44,13 @@ class Known:
                 sizes = [size, *(rows_of(other) for _, other in self.terms if other is not None)]
                 if not any(sizes):
                     raise NotUnderstood("it needs an identity matrix, and so a square X")
-                matrix = identity(next(filter(None, sizes)))
+                rows = next(filter(None, sizes))
+                matrix = placement_of(rows).identity(rows)
             parts.append(matrix if factor == 1 else factor * matrix)
         if len({part.shape for part in parts}) > 1:
             raise NotUnderstood(f"it adds matrices of shapes {' and '.join(shape_text(x.shape) for x in parts)}")
-        if len({type(part) for part in parts}) > 1:
-            parts = as_operators(parts) if not all(map(_is_plain, parts)) else parts
+        if len({type(part) for part in parts}) > 1 and not all(map(_is_plain, parts)):
+            parts = list(map(placement_of(*parts).operator, parts))
         return functools.reduce(operator.add, parts) if parts else None
 
 
@@ -173,7 +174,7 @@ def multiplied(first: Any, second: Any) -> Any:
     if first.shape[1] != second.shape[0]:
         raise NotUnderstood(f"it multiplies a {shape_text(first.shape)} matrix by a {shape_text(second.shape)} one")
     if not _is_plain(first) or not _is_plain(second):
-        return operator.matmul(*as_operators([first, second]))
+        return operator.matmul(*map(placement_of(first, second).operator, (first, second)))
     thin = first.shape[1] < min(first.shape[0], second.shape[1])
     if first.shape[1] == 1 or (thin and not (sp.issparse(first) and sp.issparse(second))):
         return LowRank(first, second.T)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.functionals.base import Family, Functional, Root, ScalarEquation
+from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
 from qlbig.functionals.curve import Curve, Value
 from qlbig.functionals.exact_trace import ExactTrace
 from qlbig.functionals.frame import Frame
@@ -21,7 +21,7 @@ from qlbig.functionals.probed_whole import WholeModel
 from qlbig.functionals.probing import FIRST_SAMPLES, SAMPLING_SHARE, Model, Plan, nuclear_norm
 from qlbig.functionals.search import find_roots, follow
 from qlbig.functionals.square import optional_matrix, require_square
-from qlbig.operands import is_complex
+from qlbig.matrices.operands import is_complex
 from qlbig.options import Options
 from qlbig.status import Status
 from qlbig.trace.operators import Operator, rough_norm
@@ -89,9 +89,9 @@ class _MatrixFunction(ScalarEquation):
     def value(self, frame: Frame, core: np.ndarray) -> Any:
         if self.f.offset is None or frame.dense or frame.shape[0] <= LARGEST_EXACT:
             return self.exact.at(frame, core).value
-        # X as the family 0 + σ X at σ = 1, refined as if for a root.
-        family = Family(frame, 0 * core, (core,), 0.0, np.ones(1))
-        model = self._prepared(family)
+        # X as the ansatz 0 + σ X at σ = 1, refined as if for a root.
+        ansatz = Ansatz(frame, 0 * core, (core,), 0.0, np.ones(1))
+        model = self._prepared(ansatz)
         while np.isfinite((found := model.at(1.0)).value):
             if not model.tighten(1.0, found, self.options.sigma_tolerance(True) * abs(found.value)):
                 break
@@ -102,19 +102,19 @@ class _MatrixFunction(ScalarEquation):
             return super().difference(frame, core, other)
         return self._weight_norm * self._model.steepness * nuclear_norm(other - core)
 
-    def track(self, family: Family, previous: Any) -> Any:
+    def track(self, ansatz: Ansatz, previous: Any) -> Any:
         if self.f.offset is not None:
             return previous
-        return follow(self._exact_curve(self.exact, family, self._is_real(family)), previous)
+        return follow(self._exact_curve(self.exact, ansatz, self._is_real(ansatz)), previous)
 
-    def roots(self, family: Family, every: bool) -> list[Root]:
-        self.sampled = self.sampled and (self._probing or not family.frame.dense)
+    def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
+        self.sampled = self.sampled and (self._probing or not ansatz.frame.dense)
         if self.sampled:
-            return self._sampled_roots(family, every)
-        exact, real, note = self.exact, self._is_real(family), "exact trace"
-        if family.frame.dense and self.options.iteration == "fixed-point" and (changed := exact.diagonalised(family)):
-            (exact, family), note = changed, "N diagonalised"
-        return [_noted(root, note) for root in find_roots(self._exact_curve(exact, family, real), every)]
+            return self._sampled_roots(ansatz, every)
+        exact, real, note = self.exact, self._is_real(ansatz), "exact trace"
+        if ansatz.frame.dense and self.options.iteration == "fixed-point" and (changed := exact.diagonalised(ansatz)):
+            (exact, ansatz), note = changed, "N diagonalised"
+        return [_noted(root, note) for root in find_roots(self._exact_curve(exact, ansatz, real), every)]
 
     def workspace_vectors(self) -> int:
         if not self.sampled:
@@ -128,31 +128,31 @@ class _MatrixFunction(ScalarEquation):
     def _hermitian_offset(self) -> bool:
         return Operator.of(self.f.offset).hermitian
 
-    def _exact_curve(self, exact: ExactTrace, family: Family, real: bool) -> Curve:
-        return Curve(lambda sigma: exact.at(family.frame, family.core(sigma)), family, self.options, real=real)
+    def _exact_curve(self, exact: ExactTrace, ansatz: Ansatz, real: bool) -> Curve:
+        return Curve(lambda sigma: exact.at(ansatz.frame, ansatz.core(sigma)), ansatz, self.options, real=real)
 
-    def _sampled_roots(self, family: Family, every: bool) -> list[Root]:
+    def _sampled_roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
         """Solve with a cheap estimate of f, tighten it as far as the root found demands, and solve again."""
-        model, real, evaluations, start = self._prepared(family), self._is_real(family), 0, None
+        model, real, evaluations, start = self._prepared(ansatz), self._is_real(ansatz), 0, None
         while True:
-            curve = Curve(model.at, family, self.options, real=real)
+            curve = Curve(model.at, ansatz, self.options, real=real)
             roots = find_roots(curve, every, start)
             evaluations += len(curve.known)
             asked = [root for root in (roots if every else roots[:1]) if root.status is Status.CONVERGED]
-            if not any(model.tighten(root.sigma, curve.at(root.sigma), self._allowed(family, root)) for root in asked):
+            if not any(model.tighten(root.sigma, curve.at(root.sigma), self._allowed(ansatz, root)) for root in asked):
                 break
             # The paper's iteration starts afresh, so that its history is the one that the paper describes.
             start = asked[0].sigma if self.options.iteration != "fixed-point" else None
         roots = [dataclasses.replace(_noted(root, str(model.plan)), evaluations=evaluations) for root in roots]
-        return [self._judged(family, root, curve.at(root.sigma), model.plan) for root in roots]
+        return [self._judged(ansatz, root, curve.at(root.sigma), model.plan) for root in roots]
 
-    def _allowed(self, family: Family, root: Root) -> float:
+    def _allowed(self, ansatz: Ansatz, root: Root) -> float:
         """The error in f that would use up σ's tolerance."""
-        return self.options.sigma_tolerance(True) * float(family.sigma_scale(root.sigma)[0]) * abs(1 - root.slope)
+        return self.options.sigma_tolerance(True) * float(ansatz.sigma_scale(root.sigma)[0]) * abs(1 - root.slope)
 
-    def _judged(self, family: Family, root: Root, found: Value, plan: Plan) -> Root:
+    def _judged(self, ansatz: Ansatz, root: Root, found: Value, plan: Plan) -> Root:
         """Give up at once where the estimate is what misses the tolerance: more Krylov steps would not help."""
-        allowed = self._allowed(family, root)
+        allowed = self._allowed(ansatz, root)
         if root.status is not Status.CONVERGED:
             return root
         if self.options.probes is None and found.sampling > allowed:
@@ -170,7 +170,7 @@ class _MatrixFunction(ScalarEquation):
             return root
         return dataclasses.replace(root, status=Status.MAX_ITERATIONS, message=message)
 
-    def _prepared(self, family: Family) -> Model:
+    def _prepared(self, ansatz: Ansatz) -> Model:
         f = self.f
         if self._model is None and f.offset is not None and f.weight is None:
             split = OffsetModel(f._psi, f.offset, self.options)
@@ -179,17 +179,17 @@ class _MatrixFunction(ScalarEquation):
         if self._model is None:
             self._model = WholeModel(self.exact, self.options)
             self._weight_norm = 1.0 if f.weight is None or f.offset is None else rough_norm(f.weight)
-        self._model.prepare(family)
+        self._model.prepare(ansatz)
         return self._model
 
-    def _is_real(self, family: Family) -> bool:
+    def _is_real(self, ansatz: Ansatz) -> bool:
         """Whether f is real at real σ: for real data, and for Hermitian data."""
-        cores, matrices = (family.M, family.N[0]), [part for part in (self.f.offset, self.f.weight) if part is not None]
+        cores, matrices = (ansatz.M, ansatz.N[0]), [part for part in (self.f.offset, self.f.weight) if part is not None]
         if np.iscomplexobj(self.f._psi.at_zero):
             return False
-        if not any(map(is_complex, (*cores, *matrices, family.frame.left))):
+        if not any(map(is_complex, (*cores, *matrices, ansatz.frame.left))):
             return True
-        hermitian = family.frame.mirrored and all(map(is_hermitian, cores))
+        hermitian = ansatz.frame.mirrored and all(map(is_hermitian, cores))
         return hermitian and all(Operator.of(matrix).hermitian for matrix in matrices)
 
 

@@ -10,7 +10,7 @@ import psutil
 import scipy.sparse as sp
 
 from qlbig.errors import InputError
-from qlbig.rows import Rows
+from qlbig.runtime.rows import Rows
 
 # A five-point matrix, the equation's copy of it and the sources take about this much a row; a solve takes far more.
 LEAST_BYTES_PER_ROW = 200

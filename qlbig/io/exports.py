@@ -32,10 +32,14 @@ def export(result: Result, path: FilePath) -> None:
     """Write `left`, `core` and `right`, with X = left @ core @ right.T, and what is known of X's accuracy."""
     if not fits(result, path):
         raise InputError(f"cannot write {path}: a factor of X exceeds the 2 GiB of a .mat variable; write a .h5 file")
+    X = result.X
+    left, right = (rows.on_leader(side) for side, rows in zip((X.left, X.right), X.layout, strict=True))
+    if not X.layout[0].leads:
+        return
     variables: dict[str, Any] = {
-        "left": result.X.left,
-        "core": result.X.core,
-        "right": result.X.right,
+        "left": left,
+        "core": X.core,
+        "right": right,
         "sigma": result.sigma,
         "sigma_error": result.sigma_error,
         "residual": result.residual,

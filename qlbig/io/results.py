@@ -5,13 +5,12 @@ from __future__ import annotations
 import dataclasses
 import math
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
-import qlbig
 from qlbig.errors import InputError
 from qlbig.io import exports
 from qlbig.io.atomic import FilePath, replacing
@@ -19,7 +18,8 @@ from qlbig.io.hdf5 import is_hdf5, member, members, open_hdf5, read_attribute, r
 from qlbig.io.text import open_file
 from qlbig.lowrank import LowRank
 from qlbig.result import Result
-from qlbig.rows import Rows, chunks
+from qlbig.runtime.rows import Rows
+from qlbig.runtime.version import __version__
 from qlbig.status import Status, Step
 
 FORMAT = "qlbig result"
@@ -58,28 +58,26 @@ def piece_height(array: np.ndarray) -> int:
     return max(1, PIECE_BYTES // max(1, array.itemsize * math.prod(array.shape[1:])))
 
 
-def pieces_of(array: np.ndarray, rows: Rows) -> Iterator[np.ndarray]:
-    return (np.ascontiguousarray(array[piece]) for piece in chunks(slice(0, rows.size), piece_height(array)))
-
-
-def write(
-    result: Result,
-    path: FilePath,
-    factors: list[Factor] | None = None,
-    pieces: Callable[[np.ndarray, Rows], Iterable[np.ndarray]] = pieces_of,
-) -> None:
-    """A distributed run brings the list of `factors` that its ranks agree on, and its way to fetch their `pieces`."""
+def write(result: Result, path: FilePath) -> None:
+    """The leader writes, and is sent the other processes' rows a piece at a time."""
+    factors = factors_of(result)
+    if not result.X.layout[0].leads:
+        for _, array, rows, same_as in factors:
+            if same_as is None and rows.split:
+                list(rows.pieces(array, piece_height(array)))
+        return
     # Through a Python file, because HDF5's own driver cannot close a file after a failed write.
     with replacing(path) as draft, draft.open("r+b") as stream, h5py.File(stream, "w", libver=LIBRARY_VERSIONS) as file:
-        header = {"format": FORMAT, "format_version": VERSION, "qlbig_version": qlbig.__version__}
+        header = {"format": FORMAT, "format_version": VERSION, "qlbig_version": __version__}
         outcome = {"status": result.status.value, "converged": np.int8(result.converged)}
         for name, value in (header | outcome | {field.name: getattr(result, field.name) for field in _FIGURES}).items():
             file.attrs[name] = _text(value) if isinstance(value, str) else np.asarray(value)
-        for name, array, rows, same_as in factors or factors_of(result):
+        for name, array, rows, same_as in factors:
             if same_as:
                 file[name] = file[same_as]  # a hard link, which any reader sees as a dataset
             else:
-                _write_array(file.create_dataset(name, (rows.total, array.shape[1]), array.dtype), pieces(array, rows))
+                dataset = file.create_dataset(name, (rows.total, array.shape[1]), array.dtype)
+                _write_array(dataset, rows.pieces(array, piece_height(array)))
         for field in dataclasses.fields(Step):
             column = _column([getattr(step, field.name) for step in result.history])
             _write_array(file.create_dataset(f"history/{field.name}", column.shape, column.dtype), [column])
@@ -152,7 +150,7 @@ def _require_known_version(version: Any) -> None:
         raise InputError("is damaged: it has no valid format_version")
     if version > VERSION:
         raise InputError(
-            f"has format version {version}, but qlbig {qlbig.__version__} reads versions up to {VERSION}; upgrade qlbig"
+            f"has format version {version}, but qlbig {__version__} reads versions up to {VERSION}; upgrade qlbig"
         )
 
 

@@ -12,9 +12,9 @@ from scipy.sparse.linalg import LinearOperator, cg, gcrotmk
 from qlbig.linsolve.base import Backend, Breakdown, Costs, Solve, shifted
 from qlbig.linsolve.multigrid import Cycle, Hierarchy
 from qlbig.linsolve.stencil import Stencil, is_banded
-from qlbig.memory import return_freed_memory
-from qlbig.pencil import Pencil
-from qlbig.rows import norm
+from qlbig.matrices.pencil import Pencil
+from qlbig.runtime.memory import return_freed_memory
+from qlbig.runtime.rows import norm
 
 # A working cycle gains a digit every two or three iterations, so this many mean that it does not work.
 MAX_ITERATIONS = 120

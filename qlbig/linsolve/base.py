@@ -5,12 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.pencil import Pencil
+from qlbig.matrices.pencil import Pencil
 
 Solve = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Takes a block and, for each column, the relative residual that is good enough."""
@@ -74,6 +74,13 @@ class Backend(ABC):
 
     def release(self) -> None:  # noqa: B027
         """Free what all shifts share, if it can be built again."""
+
+
+@runtime_checkable
+class BringsBackend(Protocol):
+    """A matrix whose own library solves with it."""
+
+    def shifted_backend(self, pencil: Pencil, linear_solver: str) -> Backend: ...
 
 
 def shifted(pencil: Pencil, shift: complex) -> Any:

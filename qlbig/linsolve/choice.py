@@ -8,11 +8,11 @@ import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.linsolve.amg import Multigrid
-from qlbig.linsolve.base import Backend, Costs
+from qlbig.linsolve.base import Backend, BringsBackend, Costs
 from qlbig.linsolve.custom import Custom
 from qlbig.linsolve.pardiso import Pardiso
 from qlbig.linsolve.superlu import SuperLU
-from qlbig.pencil import Pencil
+from qlbig.matrices.pencil import Pencil
 
 BACKENDS: dict[str, type[Backend]] = {"superlu": SuperLU, "amg": Multigrid, "pardiso": Pardiso}
 
@@ -29,7 +29,7 @@ def choose_backend(pencil: Pencil, linear_solver: Any, columns: int, room: float
     """The back end for `linear_solver`. "auto" weighs the work for data of `columns` columns, within `room` bytes."""
     if callable(linear_solver):
         return Custom(pencil, linear_solver)
-    if hasattr(pencil.matrix, "shifted_backend"):  # a distributed matrix brings its library's solvers
+    if isinstance(pencil.matrix, BringsBackend):
         return pencil.matrix.shifted_backend(pencil, linear_solver)
     if not pencil.sparse:
         raise InputError(

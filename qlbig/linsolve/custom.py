@@ -9,7 +9,7 @@ import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.linsolve.base import Backend, Costs, SingularShift, Solve
-from qlbig.pencil import Pencil
+from qlbig.matrices.pencil import Pencil
 
 
 class Custom(Backend):

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qlbig.linsolve.stencil import Stencil
-from qlbig.pencil import Pencil
+from qlbig.matrices.pencil import Pencil
 
 # The coarsest level is inverted densely, once for each shift.
 COARSEST = 100

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from qlbig.errors import InputError
 from qlbig.linsolve.base import Backend, Costs, SingularShift, Solve, shifted
 from qlbig.linsolve.superlu import SuperLU
-from qlbig.pencil import Pencil
+from qlbig.matrices.pencil import Pencil
 
 # PARDISO's codes for the kind of matrix.
 SYMMETRIC, GENERAL = -2, 11

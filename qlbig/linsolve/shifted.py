@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from qlbig import threads
 from qlbig.errors import InputError
 from qlbig.linsolve.amg import Multigrid
 from qlbig.linsolve.base import Backend, Breakdown, SingularShift, Solve
 from qlbig.linsolve.choice import bytes_for, choose_backend, multigrid_pays
 from qlbig.linsolve.superlu import SuperLU
-from qlbig.memory import return_freed_memory
+from qlbig.matrices.pencil import Pencil, by_components
 from qlbig.options import Options
-from qlbig.pencil import Pencil, by_components
+from qlbig.runtime import threads
+from qlbig.runtime.memory import return_freed_memory
 
 # A shift that hits an eigenvalue is moved by these shares of the pencil's scale in turn: any shift nearby serves.
 NUDGES = (0.0, 1e-8, 1e-3)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from qlbig.pencil import Pencil
+from qlbig.matrices.pencil import Pencil
 
 # Levels are counted one by one; a graph deeper than this is a chain, and the rest of it looks like its start.
 MAX_LEVELS = 20_000

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from qlbig.linsolve.base import Backend, Costs, SingularShift, Solve, shifted
 from qlbig.linsolve.structure import structure_of
-from qlbig.pencil import Pencil
+from qlbig.matrices.pencil import Pencil
 
 # Pivots stay on the diagonal unless they are this small, which keeps the symmetric ordering's fill.
 PIVOT_THRESHOLD = 0.01

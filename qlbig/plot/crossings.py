@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import brentq
 
-from qlbig import threads
 from qlbig.equation import Equation
 from qlbig.errors import InputError
 from qlbig.plot.canvas import BLUE, GREY, RED, axes, legend
 from qlbig.plot.subject import Curve, Subject
 from qlbig.result import Result
+from qlbig.runtime import threads
 from qlbig.status import Status
 
 if TYPE_CHECKING:

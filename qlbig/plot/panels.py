@@ -9,7 +9,7 @@ import numpy as np
 
 from qlbig.plot.canvas import BLUE, GREY, RED, axes, count_along_x, legend, require_result, say
 from qlbig.result import Result
-from qlbig.rows import norm
+from qlbig.runtime.rows import norm
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from qlbig.api import solve
-from qlbig.arrays import shape_text
 from qlbig.equation import Equation
 from qlbig.errors import ConvergenceWarning, InputError, MultipleSolutionsWarning, NoSolutionError
 from qlbig.functionals.base import Functional
@@ -23,6 +22,7 @@ from qlbig.functionals.trace_of_function import TraceOfFunction
 from qlbig.lowrank import LowRank, conjugate
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.runtime.arrays import shape_text
 
 # Beyond this size, the eigenvalues that a nonlinear f needs at every point take a noticeable time.
 COSTLY_SIZE = 300

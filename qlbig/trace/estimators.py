@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.arrays import shape_text
 from qlbig.errors import InputError
-from qlbig.operands import as_matrix
+from qlbig.matrices.operands import as_matrix
 from qlbig.options import Options
+from qlbig.runtime.arrays import shape_text
 from qlbig.trace.operators import Operator, Probes
 from qlbig.trace.psi import Psi
 from qlbig.trace.sampler import Estimate, Sampler, split_probes

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from qlbig.errors import InputError
 from qlbig.lowrank import LowRank
-from qlbig.operands import rows_of
+from qlbig.matrices.operands import rows_of
 
 # Powers of a sparse matrix fill in, so they are formed in slabs of rows with about this many entries.
 SLAB_ENTRIES = 2**22

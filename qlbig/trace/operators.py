@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from qlbig import threads
-from qlbig.operands import rows_of
-from qlbig.rows import Rows, chunks, combine, shares
+from qlbig.matrices.operands import rows_of
+from qlbig.runtime import threads
+from qlbig.runtime.rows import Rows, chunks, shares
 from qlbig.trace.spectrum import HERMITIAN
 
 # A block has about this many entries (64 MB), and between 2 and 64 columns.
@@ -95,19 +95,6 @@ def subtract_multiples(target: np.ndarray, block: np.ndarray, factors: np.ndarra
             target[chunk] -= tiled[: chunk.stop - chunk.start] * block[chunk]
 
     threads.each(part, shares(*block.shape))
-
-
-def orthonormal(rows: Rows, block: np.ndarray, floor: float, against: tuple[np.ndarray, ...] = ()) -> np.ndarray:
-    """An orthonormal basis for what the block has outside the bases `against`, without directions below `floor`."""
-    for least in (floor, 0.5):  # the second pass repairs what dividing by small singular values has magnified
-        if not block.shape[1]:
-            break
-        for basis in against:
-            block = block - combine(basis, rows.inner(basis, block))
-        _, values, vh = np.linalg.svd(rows.triangle_of(block), full_matrices=False)
-        kept = values > least
-        block = combine(block, vh[kept].conj().T / values[kept])
-    return block
 
 
 def rough_norm(matrix: Any) -> float:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbig.errors import InputError
+from qlbig.runtime.arrays import EPSILON
 
-EPSILON = float(np.finfo(float).eps)
 # An eigenvalue below this share of the largest is rounding, and counts as 0: sqrt would turn 1e-16 into 1e-8.
 ZERO = 64 * EPSILON
 # An eigenvalue outside ψ's domain by this share of the largest counts as 0 too: X is seldom more accurate than that.

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.rows import norm
+from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import norm
 from qlbig.trace.operators import Operator, column_products, subtract_multiples
-from qlbig.trace.psi import EPSILON, Psi
+from qlbig.trace.psi import Psi
 
 # Each check costs an eigendecomposition a column, so the length grows by this factor between checks.
 GROWTH = 1.3

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.rows import combine
+from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import combine, orthonormal
 from qlbig.trace import quadrature
-from qlbig.trace.operators import SAMPLES, SKETCH, Operator, Probes, ProjectedProbes, adjoint_product, orthonormal
-from qlbig.trace.psi import EPSILON, Psi
+from qlbig.trace.operators import SAMPLES, SKETCH, Operator, Probes, ProjectedProbes, adjoint_product
+from qlbig.trace.psi import Psi
 from qlbig.trace.quadrature import Forms
 from qlbig.trace.statistics import mean_interval
 

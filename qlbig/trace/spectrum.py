@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbig import small
-from qlbig.rows import norm
+from qlbig.matrices import small
+from qlbig.runtime.rows import norm
 from qlbig.trace.psi import Psi
 
 # A Sylvester solve leaves a Hermitian matrix about this unsymmetric; the trace feels it only to second order.

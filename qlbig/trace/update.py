@@ -12,7 +12,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from qlbig.trace.operators import Operator, orthonormal
+from qlbig.runtime.rows import orthonormal
+from qlbig.trace.operators import Operator
 from qlbig.trace.psi import Psi
 from qlbig.trace.quadrature import GROWTH, remaining_error
 from qlbig.trace.spectrum import Sum, dense_trace, eigenvalues

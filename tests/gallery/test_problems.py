@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from qlbig import InputError, gallery
 from qlbig.gallery.grid import Assembly, Grid
-from qlbig.rows import Rows
+from qlbig.runtime.rows import Rows
 
 
 @pytest.mark.parametrize(

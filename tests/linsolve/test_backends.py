@@ -3,11 +3,11 @@ import pytest
 import scipy.sparse as sp
 
 import qlbig
-from qlbig import threads
 from qlbig.linsolve.choice import BACKENDS, choose_backend
 from qlbig.linsolve.structure import structure_of
-from qlbig.memory import resident, return_freed_memory
-from qlbig.pencil import Pencil
+from qlbig.matrices.pencil import Pencil
+from qlbig.runtime import threads
+from qlbig.runtime.memory import resident, return_freed_memory
 from tests.kronecker import grid_laplacian, random_array, random_mass, true_residual
 
 CONVECTION = qlbig.gallery.convection(40).A

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import qlbig
-from qlbig.rows import Rows
+from qlbig.runtime.rows import Rows
 from qlbig.trace import hutchinson, hutchpp
 from qlbig.trace.moments import trace_of_power
 from qlbig.trace.operators import SAMPLES, Operator, Probes

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from qlbig import ConvergenceWarning, InputError, NoSolutionError, SingularEquationError, Status
 from qlbig.applications.masonry import newton
 from qlbig.applications.masonry.materials import Isotropic, Material, Tensor, TransverselyIsotropic, symmetric_matrix
 from qlbig.applications.masonry.newton import Pair
+from qlbig.errors import ConvergenceWarning, InputError, NoSolutionError, SingularEquationError
+from qlbig.status import Status
 
 SCHEMES = {"aho": newton.aho, "nt": newton.nt}
 

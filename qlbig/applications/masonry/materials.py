@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from qlbig import InputError
-from qlbig.arrays import as_array, require_finite, shape_text
+from qlbig.errors import InputError
+from qlbig.runtime.arrays import as_array, require_finite, shape_text
 
 # A matrix computed as Q Λ Qᵀ is asymmetric by rounding; more than this is a different matrix.
 ASYMMETRY = 1e-10

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.arrays import as_sparse, shape_text
 from qlbig.errors import InputError
+from qlbig.runtime.arrays import as_sparse, shape_text
 
 # Each row costs memory even when it is empty. This many are always allowed: their pointers take 128 MiB.
 FREE_ORDER = 2**25

@@ -14,9 +14,9 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.arrays import shape_text
 from qlbig.errors import InputError
 from qlbig.io.limits import naming
+from qlbig.runtime.arrays import shape_text
 
 # More than any workspace has; it bounds the time spent on a file of nothing but headers.
 MAX_VARIABLES = 10_000

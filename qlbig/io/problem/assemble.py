@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.arrays import as_columns, as_sparse, require_finite, shape_text
 from qlbig.equation import Equation
 from qlbig.errors import InputError
 from qlbig.gallery.grid import Assembly
@@ -18,8 +17,9 @@ from qlbig.io.limits import naming
 from qlbig.io.matrices import read_matrix
 from qlbig.io.problem.schema import Description, Factors, Scaled, Source
 from qlbig.lowrank import LowRank, conjugate
-from qlbig.operands import adjoint, as_matrix
-from qlbig.rows import Rows
+from qlbig.matrices.operands import adjoint, as_matrix
+from qlbig.runtime.arrays import as_columns, as_sparse, require_finite, shape_text
+from qlbig.runtime.rows import Rows
 
 
 class MatrixReader:

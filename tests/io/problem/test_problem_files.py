@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from qlbig import InputError, gallery
 from qlbig.io import load_problem
 from qlbig.io.problem import MatrixReader, build, read_document, validate
-from qlbig.operands import to_dense
+from qlbig.matrices.operands import to_dense
 
 DATA = Path(__file__).parents[3] / "data"
 A = np.array([[4, 1j, 0], [0, 5, 2], [1, 0, 6]])

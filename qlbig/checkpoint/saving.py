@@ -1,0 +1,177 @@
+"""When a run's state is saved, and how it is put back."""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qlbig.equation import Equation
+from qlbig.errors import InputError
+from qlbig.io.atomic import require_writable
+from qlbig.io.checkpoints import contents
+from qlbig.io.checkpoints.fingerprint import differences, fingerprint
+from qlbig.io.checkpoints.journal import Journal, companion
+from qlbig.io.limits import naming
+from qlbig.io.lock import locked
+from qlbig.matrices.operands import rows_of
+from qlbig.options import Options
+from qlbig.result import Result
+from qlbig.runtime.ranks import Team
+from qlbig.runtime.signals import Listener
+from qlbig.solver.loop import Hook, Run
+from qlbig.spaces.krylov import snapshot
+from qlbig.spaces.krylov.projection import Projection
+from qlbig.status import Step
+
+# A disk takes a record of this size within a few hundredths of a second, so it is written at once and waited for.
+SMALL_BYTES = 2**23
+
+
+class Checkpoint(Hook):
+    """One run's hold on its checkpoint file.
+
+    Attributes:
+        resumes: Whether the file holds a state.
+    """
+
+    def __init__(self, equation: Equation, options: Options, listener: Listener, stack: ExitStack) -> None:
+        """Take the lock, until the stack closes, and refuse a file that is not this equation's checkpoint."""
+        self._equation, self._interval, self.listener = equation, options.checkpoint_every, listener
+        self._name = os.fspath(options.checkpoint or "")
+        self.team = team = Team(rows_of(equation.A))
+        team.leader_does(lambda: require_writable(self._name))
+        self._path = path = Path(os.path.realpath(self._name))
+        with naming(self._name):
+            team.leader_does(lambda: stack.enter_context(locked(companion(path, "lock"))))
+        self._journal = Journal(path, team)
+        stack.callback(self._journal.abandon)
+        # The empty file that mktemp makes holds nothing to lose.
+        self.resumes: bool = team.leader_does(lambda: path.exists() and path.stat().st_size > 0)
+        if self.resumes:
+            with self._stored() as stored:
+                if changed := differences(stored.problem, self._problem):
+                    raise InputError(f"is the checkpoint of another problem, which differs in {', '.join(changed)}")
+        self._projection: Projection | None = None
+        self.run: Run | None = None
+        self._columns: tuple[int, ...] = ()
+        self._lineage: tuple[int, ...] = ()
+        self._saved_steps = 0
+        self._saved_at = time.monotonic()
+        self._complaints: set[str] = set()
+
+    def started(self, run: Run) -> None:
+        """Put the stored state into the run, whose space must then be empty, and save as the run goes on."""
+        if not isinstance(run.space, Projection):
+            return
+        if self.resumes:
+            self._restore(run, run.space)
+        self.run, self._projection = run, run.space
+        self._saved_at = time.monotonic()
+
+    def is_asked_to_stop(self) -> bool:
+        return self.team.anyone(bool(self.listener.received))
+
+    def close(self, results: list[Result] | None) -> None:
+        """Save what a later run could use; `None` stands for a run that was stopped."""
+        self._settle()
+        if self.run is None or (results is not None and self.run.steps == self._saved_steps):
+            return
+        # Nobody needs to resume a finished run, so that is not worth waiting for the disk.
+        finished = results is not None and all(result.converged for result in results)
+        if not finished or self._unsaved_bytes() <= SMALL_BYTES:
+            self._save()
+            self._settle()
+
+    @cached_property
+    def _problem(self) -> dict[str, Any]:
+        return fingerprint(self._equation)
+
+    @contextmanager
+    def _stored(self) -> Iterator[contents.Contents]:
+        try:
+            with contents.opened(self._path, self.team) as stored:
+                yield stored
+        except InputError as error:
+            advice = "it was left as it is; to start afresh, remove it or name another checkpoint"
+            raise InputError(f"{self._name}: {error} ({advice})") from None
+
+    def _restore(self, run: Run, projection: Projection) -> None:
+        layout = [pencil.rows for pencil in projection.operator.pencils]
+        with self._stored() as stored:
+            snapshot.restore(projection, stored.blocks(layout), len(stored.sizes), stored.hints)
+        run.steps = stored.steps
+        if stored.sigma.any():  # zero stands for a σ that was not known yet
+            run.sigma = stored.sigma if len(stored.sigma) > 1 else stored.sigma.item()
+        self._journal.length, self._saved_steps = stored.length, stored.steps
+        if len(stored.sizes) == len(projection.sides):
+            self._columns, self._lineage = stored.sizes, snapshot.lineage(projection)
+        run.record(stored.residual, run.sigma)
+
+    def recorded(self, run: Run, step: Step) -> None:
+        if step.phase != "projection" or run is not self.run or self.is_asked_to_stop():
+            return
+        if self._journal.is_busy():  # a slow disk gets fewer checkpoints, and does not hold up the run
+            return
+        self._settle()
+        if self.team.anyone(time.monotonic() - self._saved_at >= self._interval):
+            waits = not self._interval or self._unsaved_bytes() <= SMALL_BYTES
+            self._save()
+            if waits:
+                self._settle()
+
+    def _unsaved_bytes(self) -> int:
+        assert self._projection is not None
+        sides = self._projection.sides
+        known = self._columns if self._lineage == snapshot.lineage(self._projection) else (0,) * len(sides)
+        return sum(
+            (side.basis.size - size) * side.rows.total * side.basis.dtype.itemsize
+            for side, size in zip(sides, known, strict=True)
+        )
+
+    def _save(self) -> None:
+        assert self.run is not None and self._projection is not None
+        state = snapshot.capture(self._projection)
+        if state is None:
+            return
+        columns = tuple(basis.shape[1] for basis in state.bases)
+        append = state.lineage == self._lineage and self._journal.can_append()
+        if append and columns == self._columns:
+            return
+        sigma = usable_sigma(self.run)
+        residual = self._projection.estimate(sigma) / self._projection.ansatz().residual_scale(sigma)
+        known = self._columns if append else (0, 0)
+        index, parts = contents.record_of(state, known, self._problem, sigma, float(residual), self.run.steps)
+        self._saved_at = time.monotonic()
+        try:
+            self._journal.write(index, parts, append)
+        except InputError as error:
+            self._complain(error)
+        else:
+            self._columns, self._lineage, self._saved_steps = columns, state.lineage, self.run.steps
+
+    def _settle(self) -> None:
+        try:
+            self._journal.settle()
+        except InputError as error:
+            self._lineage, self._saved_steps = (), -1  # what the disk holds is not known, so the next save starts anew
+            self._complain(error)
+
+    def _complain(self, error: InputError) -> None:
+        if self.team.leads and str(error) not in self._complaints:
+            self._complaints.add(str(error))
+            message = f"cannot save the checkpoint {self._name}: {error}; an earlier state in it stays usable"
+            warnings.warn(message, stacklevel=1)
+
+
+def usable_sigma(run: Run) -> np.ndarray:
+    """The latest σ, or 0 while there is none."""
+    known = run.sigma is not None and np.isfinite(run.sigma).all()
+    return np.atleast_1d(run.sigma) if known else np.zeros(len(run.equation.terms))

@@ -1,0 +1,95 @@
+"""The solver's loop under a checkpoint: where a signal may end it, and what it then returns."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from qlbig.checkpoint.saving import Checkpoint, usable_sigma
+from qlbig.equation import Equation
+from qlbig.lowrank import LowRank
+from qlbig.matrices.operands import rows_of
+from qlbig.options import Options
+from qlbig.result import Result
+from qlbig.runtime.signals import Stopped, listening
+from qlbig.solver.loop import Hook, Run
+from qlbig.status import Status, Step
+
+
+class Session(Hook):
+    """One solve that has a checkpoint. Signals stop it between steps, or at once while σ and X are worked out."""
+
+    def __init__(self, equation: Equation, options: Options, stack: ExitStack) -> None:
+        self._equation, self._started = equation, time.perf_counter()
+        self._listener = stack.enter_context(listening())
+        self.checkpoint = Checkpoint(equation, options, self._listener, stack)
+
+    @contextmanager
+    def expanding(self, run: Run) -> Iterator[None]:
+        with self._listener.stopping(at_once=False):
+            if self.checkpoint.is_asked_to_stop():
+                raise Stopped
+            yield
+            if run.interrupted or self.checkpoint.is_asked_to_stop():
+                raise Stopped
+
+    def recorded(self, run: Run, step: Step) -> None:
+        run.interrupted |= self.checkpoint.is_asked_to_stop()
+
+    def results(self, solve: Callable[[], list[Result]]) -> list[Result] | Stopped:
+        """What `solve` returns, or the state at which a signal ended it.
+
+        A caller that is listening itself, as the command line is, gets `Stopped` and is spared the making of a result.
+        """
+        with self._listener.stopping(at_once=False):
+            try:
+                # Ranks hear a signal at different points, so several can stop only where they have agreed to.
+                with self._listener.stopping(at_once=self.checkpoint.team.alone):
+                    results = solve()
+            except Stopped as stopped:
+                self.checkpoint.close(None)
+                if self._listener.depth > 1:
+                    run = self.checkpoint.run
+                    stopped.latest = run.history[-1] if run and run.history else None
+                    return stopped
+                return [self._interrupted()]
+            self.checkpoint.close(results)
+        if self._listener.depth == 1 and self.checkpoint.is_asked_to_stop():
+            return [self._interrupted()]  # the caller has no other way to learn of the signal
+        return results
+
+    def _interrupted(self) -> Result:
+        """X = M + σ N with the latest σ, as it stands: compression would evaluate f, which can take long."""
+        equation, run = self._equation, self.checkpoint.run
+        sigma: Any = np.zeros(len(equation.terms))
+        if run is None or not run.space.dimension:
+            layout = rows_of(equation.A), rows_of(equation.B)
+            X = M = LowRank(*(np.zeros(rows.size) for rows in layout), layout=layout)
+            N, residual, history, method = [M] * len(sigma), 1.0, [], ""
+        else:
+            space, ansatz, sigma = run.space, run.space.ansatz(), usable_sigma(run)
+            X, M, *N = map(space.hand_over, (ansatz.core(sigma), ansatz.M, *ansatz.N))
+            residual = float(space.certify(X, X.core, sigma) / ansatz.residual_scale(sigma))
+            history, method = [step for step in run.history if step.phase == "projection"], space.method
+        sigma = sigma if equation.several_terms else sigma[0].item() if N else 0.0
+        seconds = time.perf_counter() - self._started
+        return Result(
+            X=X,
+            M=M,
+            N=N if equation.several_terms else N[0] if N else 0 * M,
+            sigma=sigma,
+            sigma_error=np.inf if N else 0.0,
+            residual=residual,
+            status=Status.INTERRUPTED,
+            rate=np.nan,
+            history=[*history, Step(max(X.core.shape) if method else 0, residual, sigma, seconds, "final")],
+            message="a signal stopped the run; with the same checkpoint it carries on",
+            f=", ".join(str(f) for f, _ in equation.terms),
+            method=method,
+            sigma_method="latest estimate",
+            seconds=seconds,
+        )

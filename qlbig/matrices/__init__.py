@@ -1,0 +1,1 @@
+"""The equation's matrices: checked, paired into pencils, factored and sketched; and small Sylvester equations."""

@@ -1,0 +1,181 @@
+"""One side of the Sylvester operator: (A, E) on the left, (Bᵀ, Fᵀ) on the right."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from qlbig.errors import InputError
+from qlbig.lowrank import conjugate
+from qlbig.matrices.operands import is_complex, rows_of
+from qlbig.runtime import threads
+from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import Rows
+
+# Matrices whose products agree this well count as equal: assembly in another order leaves such differences.
+SAME_TO_ROUNDING = 16 * EPSILON
+# Below this many multiplications a sparse product is faster than handing it to a thread.
+THREADED_NONZEROS = 500_000
+
+
+class Pencil:
+    """matrix + shift · mass, where a mass of `None` is the identity.
+
+    Attributes:
+        given: The two matrices in the caller's form, for the caller's own shifted solver.
+        names: What error messages call them.
+    """
+
+    def __init__(self, matrix: Any, mass: Any, names: tuple[str, str] = ("A", "E")) -> None:
+        self.given = (matrix, mass)
+        self.names = names
+        self.matrix, self.mass = _by_rows(matrix), _by_rows(mass)
+        self.rows = rows_of(matrix)
+        self.dtype = np.dtype(complex if is_complex(matrix) or is_complex(mass) else float)
+        self._signature = self._product_digest() if self.borrowed else b""
+
+    @property
+    def real(self) -> bool:
+        return self.dtype.kind == "f"
+
+    @property
+    def sparse(self) -> bool:
+        """Whether the entries are at hand, rather than only products."""
+        return sp.issparse(self.matrix) and (self.mass is None or sp.issparse(self.mass))
+
+    @property
+    def borrowed(self) -> bool:
+        """Whether it holds an operator of the caller's, which unlike a copied matrix can change between solves."""
+        return not self.sparse and not self.rows.split
+
+    @cached_property
+    def hermitian(self) -> bool:
+        return is_hermitian(self.matrix) and (self.mass is None or is_hermitian(self.mass))
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self._checked(multiply(self.matrix, block), 0)
+
+    def apply_mass(self, block: np.ndarray) -> np.ndarray:
+        return block if self.mass is None else self._checked(multiply(self.mass, block), 1)
+
+    def distance(self, other: Pencil, conjugated: bool) -> float:
+        """The relative difference from another pencil, or from its conjugate, as one random product shows it."""
+        if self.rows.total != other.rows.total or (self.mass is None) != (other.mass is None):
+            return np.inf
+        probe = _probe(self.rows, 1)
+        pairs = [(self.apply(probe), other.apply(probe)), (self.apply_mass(probe), other.apply_mass(probe))]
+        return max(_difference(own, conjugate(theirs) if conjugated else theirs, self.rows) for own, theirs in pairs)
+
+    def equals(self, other: Pencil) -> bool:
+        """Whether the entries are the same. Operators have none to compare, so their products must do."""
+        if self.sparse and other.sparse:
+            return _same_entries(self.matrix, other.matrix) and _same_entries(self.mass, other.mass)
+        if self.borrowed or other.borrowed:
+            return self._signature == other._signature
+        return not self.sparse and not other.sparse and self.distance(other, conjugated=False) == 0
+
+    def _product_digest(self) -> bytes:
+        probe = _probe(self.rows, 1)
+        return hashlib.sha256(self.apply(probe).tobytes() + self.apply_mass(probe).tobytes()).digest()
+
+    def _checked(self, product: np.ndarray, which: int) -> np.ndarray:
+        # An operator's entries could not be checked on the way in.
+        if not self.sparse and not all(self.rows.gather(bool(np.isfinite(product).all()))):
+            raise InputError(f"a product with {self.names[which]} has NaN or infinity; every entry must be finite")
+        return product
+
+
+def multiply(matrix: Any, block: np.ndarray) -> np.ndarray:
+    """matrix @ block, stored by columns."""
+    if not block.shape[1]:
+        return np.zeros((matrix.shape[0] if sp.issparse(matrix) else len(block), 0), block.dtype)
+    if np.iscomplexobj(block) and not is_complex(matrix):
+        return by_components(lambda part: multiply(matrix, part), block)
+    if not sp.issparse(matrix):
+        return np.array(matrix @ block, dtype=np.result_type(matrix.dtype, block), order="F")
+    product = np.empty((matrix.shape[0], block.shape[1]), np.result_type(matrix.dtype, block), order="F")
+
+    def fill(columns: range) -> None:
+        for column in columns:  # SciPy would first copy a whole block into row order
+            product[:, column] = matrix @ block[:, column]
+
+    parts = min(threads.count(), block.shape[1]) if matrix.nnz * block.shape[1] >= THREADED_NONZEROS else 1
+    threads.each(fill, [range(first, block.shape[1], parts) for first in range(parts)])
+    return product
+
+
+def multiply_adjoint(matrix: Any, block: np.ndarray) -> np.ndarray:
+    """matrixᴴ @ block."""
+    return conjugate(multiply(matrix.T, conjugate(block)))
+
+
+def by_components(function: Callable[[np.ndarray], np.ndarray], block: np.ndarray) -> np.ndarray:
+    """A real linear map applied to a complex block."""
+    both = function(components(block))
+    return both[:, : block.shape[1]] + 1j * both[:, block.shape[1] :]
+
+
+def components(block: np.ndarray) -> np.ndarray:
+    """The real parts of the columns, then their imaginary parts; a real block as it is."""
+    return np.asfortranarray(np.hstack([block.real, block.imag])) if np.iscomplexobj(block) else block
+
+
+def has_adjoint(matrix: Any) -> bool:
+    """A `LinearOperator` may have been made without `rmatvec`."""
+    if isinstance(matrix, LinearOperator):
+        try:
+            multiply_adjoint(matrix, _probe(rows_of(matrix), 1))
+        except (NotImplementedError, TypeError):
+            return False
+    return True
+
+
+def is_hermitian(matrix: Any) -> bool:
+    rows = rows_of(matrix)
+    probes = _probe(rows, 1 if has_adjoint(matrix) else 3)
+    product = multiply(matrix, probes)
+    if probes.shape[1] == 1:
+        return _difference(product, multiply_adjoint(matrix, probes), rows) <= SAME_TO_ROUNDING
+    form = rows.inner(probes, product)
+    return bool(np.abs(form - form.conj().T).max() <= SAME_TO_ROUNDING * rows.norms(product).max())
+
+
+def transposed(matrix: Any, name: str) -> Any:
+    if matrix is None:
+        return None
+    if has_adjoint(matrix):
+        return matrix.T
+    if not is_hermitian(matrix):
+        raise InputError(f"{name} acts on X from the right, so as a LinearOperator it needs rmatvec")
+
+    def product(vectors: np.ndarray) -> np.ndarray:
+        return conjugate(matrix @ conjugate(vectors))
+
+    return LinearOperator(matrix.shape, product, matrix.dot, product, matrix.dtype)
+
+
+def _by_rows(matrix: Any) -> Any:
+    return sp.csr_array(matrix) if sp.issparse(matrix) or isinstance(matrix, np.ndarray) else matrix
+
+
+def _same_entries(first: Any, second: Any) -> bool:
+    if first is None or second is None:
+        return first is second
+    parts = ("shape", "indptr", "indices", "data")
+    return all(np.array_equal(getattr(first, part), getattr(second, part)) for part in parts)
+
+
+def _probe(rows: Rows, columns: int) -> np.ndarray:
+    return np.array([rows.random_bits(stream) / 2.0**63 - 1 for stream in range(columns)]).T
+
+
+def _difference(first: np.ndarray, second: np.ndarray, rows: Rows) -> float:
+    local = np.abs(first - second).max(initial=0), np.abs(first).max(initial=0)
+    difference, size = np.max(rows.gather(local), axis=0)
+    return 0.0 if difference == 0 else float(difference / size) if size else np.inf

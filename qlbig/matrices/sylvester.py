@@ -1,0 +1,190 @@
+"""Small dense Sylvester equations A Y Fᵀ + E Y Bᵀ = G, for the dense path and for projected equations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from qlbig.matrices.operands import is_complex
+from qlbig.runtime import threads
+from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import norm
+
+# LAPACK's trsyl works entry by entry, so larger triangles are halved and joined by matrix products.
+TRSYL_SIZE = 64
+MAX_REFINEMENTS = 4
+# A diagonalised solve must reach this backward error, or the Schur form takes over.
+BACKWARD_ERROR = 4 * EPSILON
+
+
+@dataclass(frozen=True)
+class SmallPencil:
+    """(A, E) as dense arrays; a mass of `None` is the identity."""
+
+    matrix: np.ndarray
+    mass: np.ndarray | None
+    hermitian: bool
+
+    def conj(self) -> SmallPencil:
+        return SmallPencil(self.matrix.conj(), None if self.mass is None else self.mass.conj(), self.hermitian)
+
+    def weigh(self, block: np.ndarray) -> np.ndarray:
+        return block if self.mass is None else self.mass @ block
+
+    @cached_property
+    def norms(self) -> tuple[float, float]:
+        """Bounds on the 2-norms of the matrix and the mass."""
+        return _norm_bound(self.matrix), 1.0 if self.mass is None else _norm_bound(self.mass)
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """E⁻¹ A = back · T · back⁻¹ and into = (E · back)⁻¹, where T is `triangle`, or else diag(values)."""
+
+    values: np.ndarray
+    into: np.ndarray
+    back: np.ndarray
+    triangle: np.ndarray | None = None
+
+    def conj(self) -> Reduction:
+        triangle = None if self.triangle is None else self.triangle.conj()
+        return Reduction(self.values.conj(), self.into.conj(), self.back.conj(), triangle)
+
+
+def apply_operator(left: SmallPencil, right: SmallPencil, Y: np.ndarray) -> np.ndarray:
+    return left.matrix @ right.weigh(Y.T).T + left.weigh(Y) @ right.matrix.T
+
+
+class SmallSylvester:
+    """The operator Y ↦ A Y Fᵀ + E Y Bᵀ for the pencils (A, E) and (B, F); `right=None` is the left one's conjugate.
+
+    Hermitian pencils are diagonalised. Others go by Bartels-Stewart; with `diagonalise` they first try eigenvectors,
+    which are faster and show how the residual lies over the spectrum. Raises `LinAlgError` for a singular mass.
+    """
+
+    def __init__(self, left: SmallPencil, right: SmallPencil | None, diagonalise: bool = False) -> None:
+        self.left, self.right = left, right or left.conj()
+        self._mirrored = right is None
+        self._real = not any(map(is_complex, (left.matrix, left.mass, self.right.matrix, self.right.mass)))
+        self._tentative = diagonalise and not (self.left.hermitian and self.right.hermitian)
+        try:
+            self._reduce()
+        except np.linalg.LinAlgError:
+            self._tentative = False
+            self._reduce()
+
+    @property
+    def scale(self) -> float:
+        """A bound on the operator's norm."""
+        (A, E), (B, F) = self.left.norms, self.right.norms
+        return A * F + E * B
+
+    def nearest_eigenvalues(self) -> tuple[complex, float]:
+        """The eigenvalue of the left pencil that is nearest to the right one's negated spectrum, and how near."""
+        left, right = self.reductions
+        gaps = np.abs(left.values[:, None] + right.values)
+        return left.values[np.argmin(gaps.min(axis=1))].item(), float(gaps.min())
+
+    def apply(self, Y: np.ndarray) -> np.ndarray:
+        return apply_operator(self.left, self.right, Y)
+
+    def solve(self, G: np.ndarray) -> np.ndarray:
+        """The solution, refined until its residual stops falling. Finite even where the operator is singular."""
+        if not G.any():
+            return np.zeros_like(G)
+        with np.errstate(all="ignore"):
+            Y = self.solve_roughly(G)
+            misfit = G - self.apply(Y)
+            for _ in range(MAX_REFINEMENTS):
+                better = Y + self.solve_roughly(misfit)
+                before, remaining = norm(misfit), G - self.apply(better)
+                if norm(remaining) < before:
+                    Y, misfit = better, remaining
+                if not EPSILON * self.scale * norm(Y) < norm(remaining) < before / 4:
+                    break
+            if self._tentative and not norm(misfit) <= BACKWARD_ERROR * self.scale * norm(Y):
+                self._tentative = False
+                self._reduce()
+                return self.solve(G)
+        return Y if np.isfinite(Y).all() else np.zeros_like(Y)
+
+    def solve_roughly(self, G: np.ndarray) -> np.ndarray:
+        left, right = self.reductions
+        reduced = left.into @ G @ right.into.T
+        if left.triangle is None and right.triangle is None:
+            reduced = reduced / self._denominators
+        else:
+            first, second = (np.diag(side.values) if side.triangle is None else side.triangle for side in (left, right))
+            reduced = _solve_triangular(first, second, reduced)
+        Y = left.back @ reduced @ right.back.T
+        return Y.real if self._real and not np.iscomplexobj(G) else Y
+
+    def _reduce(self) -> None:
+        pencils = [self.left] if self._mirrored else [self.left, self.right]
+        found = threads.each(lambda pencil: _reduction(pencil, self._tentative, self._real), pencils)
+        left, right = self.reductions = found[0], found[0].conj() if self._mirrored else found[1]
+        if left.triangle is None and right.triangle is None:
+            sums = left.values[:, None] + right.values
+            largest = max(np.abs(left.values).max(initial=0), np.abs(right.values).max(initial=0))
+            self._denominators = np.where(sums == 0, EPSILON * (largest or 1.0), sums)
+
+
+def _reduction(pencil: SmallPencil, diagonalise: bool, real: bool) -> Reduction:
+    if not len(pencil.matrix):
+        return Reduction(np.zeros(0), pencil.matrix, pencil.matrix)
+    if pencil.hermitian:
+        try:
+            return _hermitian_reduction(pencil)
+        except np.linalg.LinAlgError:  # the mass is not positive definite
+            pass
+    matrix = pencil.matrix if pencil.mass is None else np.linalg.solve(pencil.mass, pencil.matrix)
+    if not np.isfinite(matrix).all():
+        raise np.linalg.LinAlgError("the mass matrix is singular")
+    if diagonalise:
+        values, vectors = np.linalg.eig(matrix)
+        return Reduction(values, np.linalg.inv(pencil.weigh(vectors)), vectors)
+    # Balancing keeps rounding in the large entries of a badly scaled model from swamping its small ones.
+    matrix, (scales, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
+    triangle, vectors = scipy.linalg.schur(matrix, output="real" if real else "complex")
+    into = vectors.conj().T / scales
+    into = into if pencil.mass is None else np.linalg.solve(pencil.mass.T, into.T).T
+    return Reduction(_schur_values(triangle), into, scales[:, None] * vectors, triangle)
+
+
+def _hermitian_reduction(pencil: SmallPencil) -> Reduction:
+    if pencil.mass is None:
+        values, vectors = np.linalg.eigh(pencil.matrix)
+    else:
+        values, vectors = scipy.linalg.eigh(pencil.matrix, pencil.mass, check_finite=False)
+    return Reduction(values, vectors.conj().T, vectors)
+
+
+def _schur_values(triangle: np.ndarray) -> np.ndarray:
+    """A 2 × 2 block of the real Schur form is [[a, b], [c, a]], with the eigenvalues a ± i √(−b c)."""
+    imaginary = np.sqrt(np.abs(np.diag(triangle, 1))) * np.sqrt(np.abs(np.diag(triangle, -1)))
+    return np.diag(triangle) + 1j * (np.append(imaginary, 0) - np.append(0, imaginary))
+
+
+def _solve_triangular(first: np.ndarray, second: np.ndarray, G: np.ndarray) -> np.ndarray:
+    """Z with first Z + Z secondᵀ = G, for upper (quasi-)triangular matrices."""
+    if np.iscomplexobj(G) and not np.iscomplexobj(first) and not np.iscomplexobj(second):
+        return _solve_triangular(first, second, G.real) + 1j * _solve_triangular(first, second, G.imag)
+    if max(G.shape) <= TRSYL_SIZE:
+        trsyl = scipy.linalg.get_lapack_funcs("trsyl", (first, second, G))
+        Z, scale, _ = trsyl(first, second.conj(), G, tranb="C")
+        return Z / scale
+    if len(first) < len(second):
+        return _solve_triangular(second, first, G.T).T
+    half = len(first) // 2
+    half += bool(first[half, half - 1])
+    lower = _solve_triangular(first[half:, half:], second, G[half:])
+    upper = _solve_triangular(first[:half, :half], second, G[:half] - first[:half, half:] @ lower)
+    return np.vstack([upper, lower])
+
+
+def _norm_bound(matrix: np.ndarray) -> float:
+    size = np.abs(matrix)
+    return float(np.sqrt(size.sum(axis=0).max(initial=0)) * np.sqrt(size.sum(axis=1).max(initial=0)))

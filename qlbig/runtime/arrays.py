@@ -1,0 +1,90 @@
+"""The caller's arrays, checked and brought to float64 or complex128."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from qlbig.errors import InputError
+from qlbig.runtime import door
+
+EPSILON = float(np.finfo(float).eps)
+# A sparse factor is stored densely; one with more entries than this is a whole matrix given by mistake.
+MAX_FACTOR_ENTRIES = 2**31
+
+
+def working_dtype(dtype: Any, name: str) -> np.dtype:
+    kind = np.dtype(dtype).kind
+    if kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not values of type {np.dtype(dtype).name}")
+    return np.dtype(np.complex128 if kind == "c" else np.float64)
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """A plain array of doubles; no copy is made where `value` is one already."""
+    if sp.issparse(value):
+        if np.prod(value.shape, dtype=float) > MAX_FACTOR_ENTRIES:
+            raise InputError(f"{name} is {shape_text(value.shape)}: too large for a factor, which is stored densely")
+        return as_sparse(value, name).toarray()
+    value = door.own_rows(value, name)
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype == object and array.ndim == 0:
+        raise InputError(f"{name} must be an array of numbers, not {type(value).__name__}")
+    return array.astype(working_dtype(array.dtype, name), copy=False)
+
+
+def as_columns(value: Any, name: str) -> np.ndarray:
+    """A 2-D array; a vector becomes one column."""
+    array = as_array(value, name)
+    if array.ndim not in (1, 2):
+        raise InputError(f"{name} must be a vector or a matrix, but has {array.ndim} dimensions")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def as_sparse(value: Any, name: str) -> sp.csr_array:
+    """A copy in CSR form, sorted, with duplicates summed and no stored zeros."""
+    dtype = working_dtype(value.dtype, name)
+    if value.ndim > 2:
+        raise InputError(f"{name} must be a matrix, but has {value.ndim} dimensions")
+    try:
+        if value.format in ("csr", "csc", "bsr"):
+            value = type(value)((value.data.astype(dtype), value.indices.copy(), value.indptr.copy()), value.shape)
+            value.check_format(full_check=True)
+        else:
+            # Widen before duplicates are summed, or small integers would wrap round.
+            entries = value.tocoo()
+            value = sp.coo_array((entries.data.astype(dtype), entries.coords), shape=value.shape)
+        matrix = sp.csr_array(value)
+    except ValueError as error:
+        raise InputError(f"{name} is not a valid sparse matrix: {error}") from None
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def require_finite(matrix: Any, name: str, first_row: int = 0) -> None:
+    """Refuse NaN and infinity in an array or a CSR matrix, naming the first position."""
+    values = matrix.data if sp.issparse(matrix) else matrix
+    finite = np.isfinite(values)
+    if finite.all():
+        return
+    index = tuple(int(axis) for axis in np.unravel_index(np.argmin(finite), finite.shape))
+    kind = "NaN" if np.isnan(values[index]) else "infinity"
+    if sp.issparse(matrix):
+        index = (int(np.searchsorted(matrix.indptr, index[0], side="right")) - 1, int(matrix.indices[index]))
+    index = (index[0] + first_row, *index[1:]) if index else index
+    raise InputError(f"{name} has {kind} at position {index}, counting from 0; every entry must be finite")
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    return " × ".join(str(length) for length in shape) or "a scalar"

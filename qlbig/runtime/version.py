@@ -1,0 +1,3 @@
+"""The release, where the layers that write it into files can see it."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""From an equation to its results: the plan, the loop, compression and the verdict."""

@@ -1,0 +1,217 @@
+"""The one loop: expand, project, find σ, certify, tighten."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qlbig.equation import Equation
+from qlbig.errors import NoSolutionError
+from qlbig.functionals.base import Ansatz, Root, ScalarEquation
+from qlbig.functionals.linear import LinearSystem
+from qlbig.options import Options
+from qlbig.result import Result
+from qlbig.solver.compression import TARGET_SHARE, Answer, Assessment
+from qlbig.solver.verdict import verdict
+from qlbig.spaces.base import AT_ROUNDING_FLOOR, Space, Stop
+from qlbig.status import Status, Step
+
+# M and N on their own may stay this much less accurate than X.
+ANSATZ_SLACK = 3.0
+# A target that is lowered to mend a shortfall goes this much further, so that once is enough.
+OVERSHOOT = 0.7
+# Before "no solution" or "not unique" is said, the target falls by this factor until rounding stops it.
+DOUBT_FACTOR = 1e-3
+# Those two verdicts need M and N at least this accurate, and a stall above it asks for an explanation.
+TRUSTED_RESIDUAL = 1e-6
+
+
+class Hook:
+    """Follows a run from outside. Setting `run.interrupted` ends it after the present step."""
+
+    def started(self, run: Run) -> None:
+        """Before the first step."""
+
+    def expanding(self, run: Run) -> AbstractContextManager[None]:
+        """Around the steps that change the space. The rest of the loop only reads it."""
+        return nullcontext()
+
+    def recorded(self, run: Run, step: Step) -> None:
+        """After each new record of the history."""
+
+
+@dataclass
+class Run:
+    """One solve in progress.
+
+    Attributes:
+        sigma: The latest σ, an array with one entry a term, or `None`.
+    """
+
+    equation: Equation
+    options: Options
+    space: Space
+    started: float
+    hooks: Sequence[Hook] = ()
+    history: list[Step] = field(default_factory=list)
+    sigma: Any = None
+    steps: int = 0
+    interrupted: bool = False
+
+    def __post_init__(self) -> None:
+        self.scalar = scalar_equation(self.equation, self.options)
+        for hook in self.hooks:
+            hook.started(self)
+
+    def results(self, every: bool) -> list[Result]:
+        """The result for the first root, or for `every` one."""
+        target = TARGET_SHARE * self.options.rtol
+        while True:
+            stop = self._expand_and_project(target) or self._lacks_workspace()
+            ansatz = self.space.ansatz(perturbed=True)
+            try:
+                roots = self._find_sigma(ansatz, every, stop)
+            except NoSolutionError:
+                if stop is not None:
+                    raise
+                target = DOUBT_FACTOR * min(target, ansatz.residual)
+                continue
+            answers, shortfall = self._certify(ansatz, roots if every else roots[:1], last=stop is not None)
+            if shortfall <= 1 or stop is not None:
+                return self._finish(ansatz, roots, answers, stop)
+            target = self._tightened(target, shortfall)
+
+    def _expand_and_project(self, target: float) -> Stop | None:
+        with ExitStack() as stack:
+            for hook in self.hooks:
+                stack.enter_context(hook.expanding(self))
+            return self._steps_to(target)
+
+    def _certify(self, ansatz: Ansatz, roots: list[Root], last: bool) -> tuple[list[Answer], float]:
+        """The answers, and by what factor they are too rough. None are made while the estimates say so already."""
+        assessments = [Assessment(self.space, ansatz, self.scalar, root, self.options) for root in roots]
+        shortfall = max((assessment.shortfall for assessment in assessments), default=0.0)
+        if shortfall > 1 and not last:
+            return [], shortfall
+        full_rank = any(f.needs_full_rank for f, _ in self.equation.terms)
+        answers = [assessment.answer(full_rank) for assessment in assessments]
+        return answers, max((answer.shortfall for answer in answers), default=0.0)
+
+    def _tightened(self, target: float, shortfall: float) -> float:
+        return min(target, self._residuals()[1]) * max(DOUBT_FACTOR, OVERSHOOT / shortfall)
+
+    def _steps_to(self, target: float) -> Stop | None:
+        """Step until M, N and X reach the target, or say why they will not."""
+        self._track()
+        while not self.interrupted:
+            if self.space.dimension and target > 0 and self._residuals()[1] <= target:
+                return None
+            if self.steps >= self.options.maxiter:
+                return Stop(Status.MAX_ITERATIONS, f"maxiter = {self.options.maxiter} steps were taken")
+            if stop := self.space.advance(target):
+                if stop.status is Status.STAGNATED and self.space.ansatz().residual > TRUSTED_RESIDUAL:
+                    self.space.diagnose()
+                return stop
+            self.steps += 1
+            self._track()
+            self.record(self._residuals()[0], self.sigma)
+        return Stop(Status.INTERRUPTED, "the run was asked to stop")
+
+    def record(self, residual: float, sigma: Any, phase: str = "projection") -> None:
+        step = Step(
+            self.space.dimension, float(residual), self.public(sigma), time.perf_counter() - self.started, phase
+        )
+        self.history.append(step)
+        for hook in self.hooks:
+            hook.recorded(self, step)
+
+    def public(self, sigma: Any) -> Any:
+        """σ as the user sees it: a number for one term, 0 for none, an array for a list."""
+        values = np.full(len(self.equation.terms), np.nan) if sigma is None else np.atleast_1d(sigma)
+        return values if self.equation.several_terms else values[0].item() if len(values) else 0.0
+
+    def _track(self) -> None:
+        ansatz = self.space.ansatz()
+        if not ansatz.N:
+            self.sigma = np.zeros(0)
+        elif ansatz.residual != 1 and ansatz.M.size:  # M = N = 0 before the first step
+            self.sigma = self.scalar.track(ansatz, self.sigma)
+
+    def _knows_sigma(self) -> bool:
+        return self.sigma is not None and bool(np.isfinite(self.sigma).all())
+
+    def _residuals(self) -> tuple[float, float]:
+        """X's estimated relative residual, and the figure that is held to the target."""
+        ansatz = self.space.ansatz()
+        if not self._knows_sigma():
+            return ansatz.residual, ansatz.residual
+        residual = self.space.estimate(np.atleast_1d(self.sigma)) / ansatz.residual_scale(self.sigma)
+        return residual, max(residual, ansatz.residual / ANSATZ_SLACK)
+
+    def _lacks_workspace(self) -> Stop | None:
+        if self.space.has_room_for(self.scalar.workspace_vectors()):
+            return None
+        return Stop(Status.MEMORY_LIMIT, f"the probes for f do not fit into {self.space.limit}")
+
+    def _find_sigma(self, ansatz: Ansatz, every: bool, stop: Stop | None) -> list[Root]:
+        """The roots; where M and N are too rough to tell, or there is no time or memory, the latest σ stands in."""
+        if stop is None or (stop.status is Status.STAGNATED and ansatz.residual <= TRUSTED_RESIDUAL):
+            return self.scalar.roots(ansatz, every)
+        if stop.status is not Status.INTERRUPTED and ansatz.M.size and not self._lacks_workspace():
+            with suppress(NoSolutionError):
+                roots = self.scalar.roots(ansatz, every)
+                if roots and roots[0].status is Status.CONVERGED:
+                    return roots
+        sigma = self.sigma if self._knows_sigma() else np.zeros(len(ansatz.N))
+        error = np.inf if ansatz.N else 0.0
+        return [Root(sigma=sigma, slope=np.nan, error=error, method="latest estimate", status=stop.status)]
+
+    def _finish(self, ansatz: Ansatz, roots: list[Root], answers: list[Answer], stop: Stop | None) -> list[Result]:
+        results, earlier = [], list(self.history)
+        for root, answer in zip(roots, answers, strict=False):
+            self.history = list(earlier)
+            for iterate in root.iterates:
+                self.record(self._iterate_residual(ansatz, iterate, root, answer), iterate, "sigma")
+            self.record(answer.residual, answer.sigma, "final")
+            results.append(self._result(ansatz, root, roots, answer, stop or AT_ROUNDING_FLOOR))
+        return results
+
+    def _result(self, ansatz: Ansatz, root: Root, roots: list[Root], answer: Answer, stop: Stop) -> Result:
+        equation, space = self.equation, self.space
+        status, message = verdict(root, answer, stop, self.options, self.scalar.sampled)
+        N = [space.hand_over(core) for core in ansatz.N or [0 * ansatz.M]]
+        return Result(
+            X=answer.X,
+            M=space.hand_over(ansatz.M),
+            N=N[: len(ansatz.N)] if equation.several_terms else N[0],
+            sigma=self.public(answer.sigma),
+            sigma_error=answer.sigma_error,
+            residual=float(answer.residual),
+            status=status,
+            rate=np.asarray(root.slope).item(),
+            history=self.history,
+            message=message,
+            f=", ".join(str(f) for f, _ in equation.terms),
+            method=space.method,
+            linear_solver=space.linear_solver,
+            sigma_method=root.method,
+            other_sigmas=tuple(np.asarray(other.sigma).item() for other in roots if other is not root),
+            evaluations=root.evaluations,
+            seconds=time.perf_counter() - self.started,
+            linear_seconds=space.linear_seconds,
+        )
+
+    def _iterate_residual(self, ansatz: Ansatz, iterate: Any, root: Root, answer: Answer) -> float:
+        """M + σ N misses the equation by (f(M + σ N) − σ) C, which is about (slope − 1)(σ − root) C."""
+        misfit = abs((root.slope - 1) * (iterate - root.sigma)) * ansatz.norm_C[0] / ansatz.residual_scale(iterate)
+        return float(np.hypot(answer.residual, misfit))
+
+
+def scalar_equation(equation: Equation, options: Options) -> ScalarEquation:
+    functionals: list[Any] = [f for f, _ in equation.terms]
+    return functionals[0].scalar_equation(options) if len(functionals) == 1 else LinearSystem(functionals, options)

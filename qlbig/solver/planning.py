@@ -1,0 +1,143 @@
+"""Which path an equation takes, and what that is expected to need."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from qlbig.equation import Equation, pencils_of
+from qlbig.errors import InputError
+from qlbig.linsolve.choice import bytes_for
+from qlbig.lowrank import LowRank
+from qlbig.matrices.factoring import MAX_RANK, as_factors, factor
+from qlbig.matrices.operands import rows_of
+from qlbig.options import Options
+from qlbig.runtime.arrays import shape_text
+from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget, bytes_text
+from qlbig.spaces.base import require_in_range
+from qlbig.spaces.dense import dense_bytes
+from qlbig.spaces.krylov.operator import MANY_POLES, SylvesterOperator
+from qlbig.spaces.krylov.sources import Sources, stack_sources
+
+# Up to this size a dense solve takes about as long as setting up a projection.
+SMALL = 400
+# Up to this size the dense path takes minutes at most, and serves what the low-rank one cannot.
+DENSE_LIMIT = 4000
+# A basis holds some thirty vectors for each unit of the data's rank; when that nears n, projecting saves nothing.
+VECTORS_PER_RANK = 30
+# X's factors take about this share of a basis and its workspace.
+FACTOR_SHARE = 0.6
+
+Factored = list[tuple[LowRank, float]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How an equation will be solved. Making it factorises and solves nothing.
+
+    Attributes:
+        operator: For projection, the pencils with their solvers and poles; `None` for the dense method.
+        sources: For projection, the data in factors.
+        dense_beyond: The dimension at which a projection gives way to the dense method; infinite if it cannot.
+    """
+
+    equation: Equation
+    budget: Budget
+    operator: SylvesterOperator | None = None
+    sources: Sources | None = None
+    dense_beyond: float = math.inf
+
+    @property
+    def method(self) -> str:
+        return self.operator.method if self.operator else "dense"
+
+    @property
+    def linear_solver(self) -> str:
+        solvers = self.operator.solvers if self.operator else []
+        return " and ".join(dict.fromkeys(solver.backend.name for solver, _ in solvers))
+
+    @property
+    def memory(self) -> int:
+        """The process's expected peak, in bytes."""
+        if not self.operator or not self.sources:
+            return self.budget.baseline + dense_bytes(self.equation)
+        columns, factors, memory = max(self.sources.rank, 1), 0, self.budget.baseline + RESERVE + ALLOCATOR_SLACK
+        for index, (solver, poles) in enumerate(self.operator.solvers):
+            held, fresh = (2, MANY_POLES) if solver.backend.iterative else (len(poles.active),) * 2
+            memory += bytes_for(solver.backend.costs(), held) + self.operator.basis_bytes(index, columns, fresh)
+            factors += int(FACTOR_SHARE * self.operator.basis_bytes(index, columns))
+        return max(memory, min(memory + factors, self.budget.limit))  # where memory is short, solvers are freed first
+
+
+def make_plan(equation: Equation, options: Options, operator: SylvesterOperator | None = None, held: int = 0) -> Plan:
+    """`operator` is that of an earlier solve with the same pencils, which holds `held` bytes with its bases."""
+    rows = rows_of(equation.A)
+    budget = Budget.now(options.max_memory, held).among(rows)
+    factored = _factored_data(equation, options, budget)
+    if factored is None:
+        return Plan(equation, budget)
+    operator = operator or SylvesterOperator(equation, options)
+    sources = stack_sources(factored, operator.distinct)
+    require_in_range(sources.norms)
+    can_give_way = options.method == "auto" and not rows.split and dense_is_possible(equation, budget)
+    budget = Budget.now(options.max_memory, held).among(rows)  # the pencils and the data have taken their share
+    operator.choose_solvers(max(sources.rank, 1), budget.room)
+    return Plan(equation, budget, operator, sources, max(equation.shape) / 3 if can_give_way else math.inf)
+
+
+def dense_is_possible(equation: Equation, budget: Budget) -> bool:
+    return max(equation.shape) <= DENSE_LIMIT and dense_bytes(equation) <= budget.room
+
+
+def _factored_data(equation: Equation, options: Options, budget: Budget) -> Factored | None:
+    """D and the Cᵢ in factors, for the Krylov path; `None` if the equation takes the dense one."""
+    possible = dense_is_possible(equation, budget)
+    size = shape_text(equation.shape)
+    limit = f"the dense path, which ends at {DENSE_LIMIT} rows and would need {bytes_text(dense_bytes(equation))} here"
+    for f, _ in equation.terms:
+        if f.needs_full_rank and not (options.method == "dense" or (possible and options.method == "auto")):
+            raise InputError(
+                f"f = {f} needs X to have full rank, but a large low-rank X ({size}) has no inverse; it takes {limit}"
+            )
+        if f.needs_full_rank:
+            return _dense(equation, budget)
+    if options.method == "dense":
+        return _dense(equation, budget)
+    free_choice = options.method == "auto" and options.poles is None and options.linear_solver == "auto"
+    free_choice = free_choice and not rows_of(equation.A).split  # every rank would have to hold all of a dense X
+    if free_choice and possible and max(equation.shape) <= SMALL:
+        return None
+    factored = []
+    for name, matrix in _named_data(equation):
+        found = factor(matrix)
+        if found is None and max(equation.shape) > DENSE_LIMIT:
+            raise InputError(
+                f"{name} ({size}) has a rank above {MAX_RANK}, and a full-rank C or D is too large for {limit}; "
+                "give a low-rank approximation as LowRank(left, right)"
+            )
+        if found is None and options.method == "auto":
+            return _dense(equation, budget)
+        factored.append(found or (as_factors(matrix), 0.0))
+    return None if free_choice and possible and _is_crowded(factored, equation) else factored
+
+
+def _is_crowded(factored: Factored, equation: Equation) -> bool:
+    """Several terms often share one small range, so their ranks added up are only a first test."""
+    most = max(equation.shape) / VECTORS_PER_RANK
+    if sum(matrix.rank for matrix, _ in factored) <= most:
+        return False
+    return stack_sources(factored, pencils_of(equation)).rank > most
+
+
+def _dense(equation: Equation, budget: Budget) -> Factored | None:
+    if dense_bytes(equation) > budget.room:
+        raise InputError(
+            f"the dense path needs {bytes_text(dense_bytes(equation))} for X of {shape_text(equation.shape)}, "
+            f"which {budget} does not leave; low-rank C and D with method='rational' need far less"
+        )
+    return None
+
+
+def _named_data(equation: Equation) -> list[tuple[str, object]]:
+    names = [f"C[{index}]" if equation.several_terms else "C" for index in range(len(equation.terms))]
+    return [("D", equation.D), *((name, C) for name, (_, C) in zip(names, equation.terms, strict=True))]

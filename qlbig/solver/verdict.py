@@ -1,0 +1,30 @@
+"""The status that an answer's certified figures earn."""
+
+from __future__ import annotations
+
+from qlbig.functionals.base import Root
+from qlbig.options import Options
+from qlbig.solver.compression import Answer
+from qlbig.spaces.base import Stop
+from qlbig.status import Status
+
+
+def verdict(root: Root, answer: Answer, stop: Stop, options: Options, sampled: bool) -> tuple[Status, str]:
+    """`stop` is the explanation to give if a tolerance is missed."""
+    found = root.status in (Status.CONVERGED, Status.NON_UNIQUE)
+    if not found and root.message:
+        return root.status, root.message
+    if not answer.residual <= options.rtol:
+        return stop.status, f"the residual is {answer.residual:.1e}, above rtol = {options.rtol:g}: {stop.reason}"
+    if root.status is Status.NON_UNIQUE or (found and answer.sigma_excess <= 1):
+        return root.status, root.message
+    reason = stop.reason
+    if stop.status is Status.STAGNATED:
+        reason = f"σ magnifies the error of f by {1 / max(abs(1 - root.slope), 1e-300):.1e}, and "
+        reason += (
+            "sampling leaves too much of it"
+            if root.sampling_error > answer.sigma_error / 2
+            else "more steps do not shrink it"
+        )
+    tolerance = options.sigma_tolerance(sampled)
+    return stop.status, f"σ is known to ± {answer.sigma_error:.1e} only, short of sigma_rtol = {tolerance:g}: {reason}"

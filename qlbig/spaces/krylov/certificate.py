@@ -1,0 +1,160 @@
+"""The true residual of a factored X, from the stack [A L, E L, G] of each side, taken over chunks of rows.
+
+The plain Gram matrix of that stack would square the residual and lose everything below 1e-8. A QR factorisation does
+not. Nor does the Gram matrix once E L has been projected out of the other columns: the large terms then cancel before
+they are squared. That is three times as fast, and its rounding error can be bounded afterwards.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from qlbig.functionals.frame import Frame
+from qlbig.lowrank import LowRank, conjugate
+from qlbig.matrices.pencil import Pencil, multiply
+from qlbig.runtime import threads
+from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import chunks, norm, shares, streamed_rows
+from qlbig.spaces.krylov.galerkin import both
+from qlbig.spaces.krylov.side import Images, Side, residual_image
+
+# Terms that are c times their sum leave it with a relative error of about ε c², which is added to it. They are about
+# 1 / √rtol times as large, so QR takes over at tolerances below 1e-10 or so.
+MAX_CANCELLATION = 1e6
+# A chunk, its products and the copies that QR makes of it.
+CHUNK_COPIES = 4
+
+
+def certificate_bytes(pencil: Pencil, rank: int) -> int:
+    """The memory that certifying a factor of this rank takes."""
+    size = pencil.rows.largest_share()
+    streamed = min(threads.count() * streamed_rows(size, 2 * rank), size)
+    # An operator's products with the factor are held whole.
+    whole = 0 if pencil.sparse else size * (1 if pencil.mass is None else 2)
+    return (2 * CHUNK_COPIES * streamed + whole) * rank * pencil.dtype.itemsize
+
+
+def exact_images(pencil: Pencil, factor: np.ndarray, data: np.ndarray) -> Images:
+    """The column blocks of R in [A factor, E factor, data] = Q R."""
+    rank = factor.shape[1]
+    return _split(pencil.rows.triangle(_stack(pencil, factor, data), 2 * rank + data.shape[1]), rank)
+
+
+@dataclass(frozen=True)
+class Deflated:
+    """A stack as unit columns U times `coefficients`, with the Gram matrix Uᴴ U."""
+
+    coefficients: Images
+    gram: np.ndarray
+
+    def conj(self) -> Deflated:
+        return Deflated(self.coefficients.conj(), self.gram.conj())
+
+
+def deflate(pencil: Pencil, factor: np.ndarray, data: np.ndarray, projected: Images) -> Deflated:
+    """`projected` is the stack times factorᴴ. It only guides the cancellation, so it need not be exact."""
+    rank, stack = factor.shape[1], _stack(pencil, factor, data)
+    mass = slice(rank, 2 * rank)
+    to_matrix, to_data = (np.linalg.solve(projected.mass, part) for part in (projected.matrix, projected.data))
+    # Columns of any size are brought near 1, exactly, so that their squares stay in range.
+    sizes = np.concatenate([np.abs(part).max(axis=0) for part in (projected.matrix, projected.mass, projected.data)])
+    scales = np.ldexp(1.0, -np.frexp(sizes)[1]) if np.any(np.abs(np.frexp(sizes)[1]) > 200) else None
+
+    def part(rows: slice) -> np.ndarray:
+        total: Any = np.zeros((len(sizes), len(sizes)))
+        for chunk in chunks(rows, streamed_rows(pencil.rows.size, len(sizes))):
+            block = stack(chunk).T
+            block[:rank] -= to_matrix.T @ block[mass]
+            block[2 * rank :] -= to_data.T @ block[mass]
+            if scales is not None:
+                block *= scales[:, None]
+            total = total + (block.conj() if np.iscomplexobj(block) else block) @ block.T
+        return total
+
+    gram = pencil.rows.sum(sum(threads.each(part, shares(pencil.rows.size, len(sizes)))))
+    lengths = np.sqrt(gram.diagonal().real)
+    inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    coefficients = np.eye(len(gram), dtype=gram.dtype)
+    coefficients[mass, :rank], coefficients[mass, 2 * rank :] = to_matrix, to_data
+    lengths = lengths if scales is None else lengths / scales
+    return Deflated(_split(lengths[:, None] * coefficients, rank), gram * inverse * inverse[:, None])
+
+
+def deflated_norm(left: Deflated, right: Deflated, core: np.ndarray, data: np.ndarray) -> float | None:
+    """‖R‖, or `None` where too much cancellation is left for Gram matrices."""
+    terms = residual_image(left.coefficients, right.coefficients, core, data)
+    size = norm(terms)
+    if not 0 < size < np.inf:
+        return None
+    square = np.vdot(terms / size, left.gram @ (terms / size) @ right.gram.T).real
+    return size * float(np.sqrt(square + 8 * EPSILON)) if square * MAX_CANCELLATION**2 >= 1 else None
+
+
+def _split(matrix: np.ndarray, rank: int) -> Images:
+    return Images(matrix[:, :rank], matrix[:, rank : 2 * rank], matrix[:, 2 * rank :])
+
+
+def _stack(pencil: Pencil, factor: np.ndarray, data: np.ndarray) -> Callable[[slice], np.ndarray]:
+    rank, dtype = factor.shape[1], np.result_type(pencil.dtype, factor, data)
+    product, weighed = _rows_of_product(pencil.matrix, factor), _rows_of_product(pencil.mass, factor)
+
+    def rows_of(chunk: slice) -> np.ndarray:
+        block = np.empty((chunk.stop - chunk.start, 2 * rank + data.shape[1]), dtype, order="F")
+        return np.concatenate([product(chunk), weighed(chunk), data[chunk]], axis=1, out=block)
+
+    return rows_of
+
+
+def _rows_of_product(matrix: Any, factor: np.ndarray) -> Callable[[slice], np.ndarray]:
+    if matrix is None:
+        return factor.__getitem__
+    if sp.issparse(matrix):
+        return lambda chunk: multiply(matrix[chunk], factor)
+    return multiply(matrix, factor).__getitem__  # an operator gives all rows or none
+
+
+class Certifier:
+    """True residuals for one projection. It uses the equation's own B, even where the bases take it for Aᴴ."""
+
+    def __init__(self, pencils: tuple[Pencil, Pencil], exactly_mirrored: bool, sides: list[Side]) -> None:
+        self._pencils, self._exactly_mirrored, self._sides = pencils, exactly_mirrored, sides
+        self._of_bases: tuple[Images, Images] | None = None
+
+    def forget(self) -> None:
+        """The bases or the data have changed."""
+        self._of_bases = None
+
+    def of_core(self, frame: Frame, core: np.ndarray, source: np.ndarray) -> float:
+        """‖R‖ for V core Wᵀ. The first call factorises the whole bases' stacks; later ones touch no long vector."""
+        self._of_bases = self._of_bases or self._both(exact_images, frame.left, frame.right)
+        return norm(residual_image(*self._of_bases, core, source))
+
+    def of_factors(self, X: LowRank, source: np.ndarray, rotations: tuple[np.ndarray, np.ndarray] | None) -> float:
+        """‖R‖ for X, whose factors are the bases times `rotations`, if those are known."""
+        if rotations is not None and X.rank:
+            guides = [
+                Images(turn.conj().T @ side.matrix @ turn, turn.conj().T @ side.mass @ turn, turn.conj().T @ side.data)
+                for side, turn in zip(both([side.projected for side in self._sides]), rotations, strict=True)
+            ]
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                if found := deflated_norm(*self._both(deflate, X.left, X.right, guides), X.core, source):
+                    return found
+        return norm(residual_image(*self._both(exact_images, X.left, X.right), X.core, source))
+
+    def _both(self, reduce: Callable[..., Any], left: np.ndarray, right: np.ndarray, *extras: Any) -> tuple[Any, Any]:
+        first = reduce(self._pencils[0], left, self._sides[0].data, *(extra[0] for extra in extras))
+        if self._exactly_mirrored and self._are_conjugate(left, right):
+            return first, first.conj()
+        data = self._sides[1].data if len(self._sides) == 2 else conjugate(self._sides[0].data)
+        return first, reduce(self._pencils[1], right, data, *(extra[1] for extra in extras))
+
+    def _are_conjugate(self, left: np.ndarray, right: np.ndarray) -> bool:
+        if right is left and not np.iscomplexobj(left):
+            return True
+        return all(self._sides[0].rows.gather(all(map(np.array_equal, right.T, map(np.conj, left.T)))))

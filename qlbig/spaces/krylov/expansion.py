@@ -1,0 +1,223 @@
+"""One step of the rational Krylov method: shifted solves along the residual's directions, within the memory plan."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qlbig.linsolve.base import Breakdown
+from qlbig.linsolve.choice import bytes_for
+from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
+from qlbig.options import Options
+from qlbig.runtime import threads
+from qlbig.runtime.memory import ALLOCATOR_SLACK, keep_heaps_short, return_freed_memory
+from qlbig.spaces.krylov.directions import Directions
+from qlbig.spaces.krylov.poles import (
+    POLES_PER_STEP,
+    Outlook,
+    Poles,
+    as_shift,
+    expected_solves,
+    planned_poles,
+    pole_count,
+)
+from qlbig.spaces.krylov.side import Images, Side
+from qlbig.spaces.krylov.spectrum import Spectrum
+
+# A direction waits while it is this much weaker than the strongest, or than the residual that is asked for.
+WEAKER_THAN_STRONGEST = 0.03
+WEAKER_THAN_TARGET = 0.3
+# The data's directions all enter the first basis, down to this share of the residual that is asked for.
+FIRST_STEP_SHARE = 1e-3
+# An inexact solve may leave this share of the residual that is asked for, but must always gain a digit or two.
+INNER_SHARE = 0.3
+LOOSEST_INNER = 0.02
+# Nominal nanoseconds for each entry of the basis, to orthogonalise and project one new column.
+ORTHOGONALISATION_WORK = 0.8
+# Beside its new columns a step holds their right-hand sides and solutions, and then their products.
+WORKSPACE_COPIES = 2
+
+
+@dataclass
+class Subspace:
+    """A side with what makes it grow.
+
+    Attributes:
+        plan_poles: Gives the first poles for the solver's present back end.
+    """
+
+    side: Side
+    solver: ShiftedSolver
+    poles: Poles
+    plan_poles: Callable[[], Poles]
+
+    def __post_init__(self) -> None:
+        self._planned_for = self.solver.backend
+
+    def follow_backend(self) -> None:
+        """Multigrid's poles were meant for one step each; factorisations need a few that cover the spectrum."""
+        if self.solver.backend is not self._planned_for and self.poles.adaptive:
+            self.poles.active, self.poles.turn, self.poles.settled = self.plan_poles().active, 0, 0
+        self._planned_for = self.solver.backend
+
+    def width(self, shifts: Sequence[complex], directions: int) -> int:
+        """The number of columns that these solves yield."""
+        return directions * sum(2 if self.side.pencil.real and isinstance(shift, complex) else 1 for shift in shifts)
+
+    def bytes(self, shifts: Sequence[complex] = (), directions: int = 0) -> int:
+        """The memory held during a step with these shifts; the sketch takes as much as four columns."""
+        columns = self.side.basis.size + (1 + WORKSPACE_COPIES) * self.width(shifts, directions) + 4
+        return self.solver.bytes(shifts) + columns * self.side.basis.column_bytes
+
+    def step_work(self, directions: int) -> float:
+        size, rows = self.side.basis.size, self.side.rows.total
+        return POLES_PER_STEP * directions * column_work(self.solver, size, rows) + 20 * size**3 + 3e6
+
+    def drop_idle_poles(self, busy: Sequence[complex]) -> None:
+        """Free the prepared shifts that the next step does not use, and stop choosing them."""
+        self.solver.release([shift for shift in self.solver.prepared if shift not in busy])
+        if self.poles.adaptive and set(busy) <= set(self.poles.active):
+            self.poles.active = list(busy)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The solves that one side does in a step."""
+
+    subspace: Subspace
+    directions: Directions
+    shifts: list[complex]
+
+    @property
+    def bytes(self) -> int:
+        return self.subspace.bytes(self.shifts, len(self.directions.strengths))
+
+    def narrowed(self) -> Expansion:
+        """An expansion that needs less memory, if there is one: half the directions, or else a single shift."""
+        count = len(self.directions.strengths)
+        if count > 1:
+            return Expansion(self.subspace, self.directions.strongest((count + 1) // 2), self.shifts)
+        self.subspace.drop_idle_poles(self.shifts[:1])
+        return Expansion(self.subspace, self.directions, self.shifts[:1])
+
+    def continued(self) -> Expansion:
+        """The plain Krylov step after this one: the next poles, on E times the newest columns."""
+        side, count = self.subspace.side, len(self.directions.strengths)
+        newest = np.eye(side.basis.size, count, count - side.basis.size)
+        coefficients = Images(0 * newest, newest, np.zeros((side.data.shape[1], count)))
+        directions = replace(self.subspace.poles.after(self.directions, self.shifts), coefficients=coefficients)
+        return Expansion(self.subspace, directions, _shifts(self.subspace, directions, 0, 0))
+
+
+def column_work(solver: ShiftedSolver, size: float, rows: int) -> float:
+    """The work of one new column in a basis of this size; two cores share the solves."""
+    return solver.backend.costs().column / 2 + ORTHOGONALISATION_WORK * rows * (size + 20)
+
+
+def first_poles(
+    solver: ShiftedSolver, own: Spectrum, other: Spectrum, options: Options, columns: int, room: float
+) -> Poles:
+    """The caller's poles, the extended method's, or as many as pay for themselves and fit beside the basis."""
+    pencil, costs = solver.pencil, solver.backend.costs()
+    if options.poles is not None:
+        return Poles([as_shift(pole) for pole in options.poles], False, pencil.real)
+    if options.method == "extended":
+        return Poles([0.0, math.inf], False, pencil.real)
+
+    def work(solves: float) -> float:
+        return solves * columns * column_work(solver, solves * columns / 2, pencil.rows.total) + solves * 2e6
+
+    # Factorisations run in pairs, so the second one is nearly free.
+    least = POLES_PER_STEP if solver.backend.concurrent else 1
+    count = max(least, pole_count(own, other, options.rtol, costs.setup / least**0.5, work))
+    column_bytes = pencil.rows.largest_share() * pencil.dtype.itemsize
+    while count > 1 and costs.setup > costs.column:
+        basis = columns * (expected_solves(own, other, options.rtol, count) + 4 * POLES_PER_STEP) * column_bytes
+        # A restart can make do with half the basis, which beats making do with one pole.
+        if bytes_for(costs, count) + (basis if count > POLES_PER_STEP else basis / 2) <= room:
+            break
+        count -= 1
+    return Poles(planned_poles(own, other, count), True, pencil.real)
+
+
+def plan_expansions(
+    subspaces: list[Subspace], found: list[Directions], target: float, steps: float, room: float
+) -> list[Expansion]:
+    """What each side does next. A side whose residual is much the smaller one rests."""
+    strongest = max(directions.strengths.max(initial=0) for directions in found)
+    least = min(max(WEAKER_THAN_STRONGEST * strongest, WEAKER_THAN_TARGET * target), strongest / 2)
+    spare = room - sum(subspace.bytes() for subspace in subspaces)
+    expansions = []
+    for subspace, directions in zip(subspaces, found, strict=True):
+        basis = subspace.side.basis
+        count = int(
+            np.count_nonzero(directions.strengths >= (least if basis.size else min(least, FIRST_STEP_SHARE * target)))
+        )
+        if count and basis.size < basis.rows.total:
+            directions = directions.strongest(count)
+            expansions.append(
+                Expansion(subspace, directions, _shifts(subspace, directions, steps, spare / len(subspaces)))
+            )
+    return expansions
+
+
+def expand(expansions: list[Expansion], target: float, spare: float) -> tuple[int, float]:
+    """Solve and extend. Returns the number of new columns and the seconds spent in the solvers."""
+    requests = [
+        Request(
+            expansion.subspace.solver,
+            expansion.shifts,
+            expansion.subspace.side.vectors(expansion.directions.coefficients),
+            np.minimum(INNER_SHARE * target / expansion.directions.strengths, LOOSEST_INNER),
+        )
+        for expansion in expansions
+    ]
+    _tidy(spare)
+    started = time.perf_counter()
+    solutions = _solve(requests, spare)
+    seconds = time.perf_counter() - started
+    del requests
+    _tidy(spare)
+    added = 0
+    for expansion in expansions:
+        added += expansion.subspace.side.extend(solutions.pop(0))
+    return added, seconds
+
+
+def _shifts(subspace: Subspace, directions: Directions, steps: float, spare: float) -> list[complex]:
+    side, solver, count = subspace.side, subspace.solver, len(directions.strengths)
+    if not side.basis.size and side.pencil.mass is None:
+        return [math.inf]  # the data itself, which takes no solve
+    coming = min(steps, 30) * POLES_PER_STEP * count * side.basis.column_bytes
+
+    def has_room(shift: complex) -> bool:
+        return subspace.bytes([shift], count) - subspace.bytes() + coming <= spare
+
+    if steps:
+        solver.reconsider(count, spare + solver.bytes() - coming)
+    subspace.follow_backend()
+    outlook = Outlook(solver.backend.costs().setup, subspace.step_work(count), steps, has_room)
+    shifts = subspace.poles.take(directions, outlook)
+    solver.release([shift for shift in solver.prepared if shift not in subspace.poles.active])
+    return shifts
+
+
+def _tidy(spare: float) -> None:
+    if spare < ALLOCATOR_SLACK * (threads.count() + 1):
+        keep_heaps_short()
+        return_freed_memory()
+
+
+def _solve(requests: list[Request], spare: float) -> list[list[np.ndarray]]:
+    while True:
+        together = spare >= max(request.solver.backend.costs().passing for request in requests)
+        try:
+            return solve_requests(requests, together)
+        except Breakdown as breakdown:
+            solver = breakdown.args[1]
+            if not solver.fall_back(spare + solver.bytes()):
+                raise

@@ -1,0 +1,90 @@
+"""What is known of the Sylvester operator before any data: its pencils, their spectra and their solvers."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from qlbig.equation import Equation, pencils_of
+from qlbig.linsolve.choice import choose_backend
+from qlbig.linsolve.shifted import ShiftedSolver
+from qlbig.matrices.pencil import SAME_TO_ROUNDING, Pencil
+from qlbig.options import Options
+from qlbig.spaces.krylov.expansion import Subspace, first_poles
+from qlbig.spaces.krylov.poles import Poles, expected_solves
+from qlbig.spaces.krylov.side import Side
+from qlbig.spaces.krylov.spectrum import estimate_spectrum
+
+# Fresh poles at every step converge about like this many in turn.
+MANY_POLES = 8
+# A step's workspace, the sketch and the data, in columns for each column of the data.
+WORKSPACE_COLUMNS = 9
+
+
+class SylvesterOperator:
+    """X ↦ A X F + E X B. It outlives the bases, so that new data can reuse the factorisations.
+
+    Attributes:
+        pencils: The left one and the right one.
+        distinct: Those that get a basis: only the left one where the right one is its conjugate.
+        solvers: For each of those, its shifted solver and poles.
+        norm: About the operator's norm.
+        eigenvalue_scale: About the largest sum of a left and a right eigenvalue.
+    """
+
+    def __init__(self, equation: Equation, options: Options) -> None:
+        self.options = options
+        self.method = "extended" if options.method == "extended" else "rational"
+        left, right = pencils_of(equation)
+        distance = left.distance(right, conjugated=True)
+        self.exactly_mirrored = distance == 0
+        self.pencils = (left, left if self.exactly_mirrored and left.real else right)
+        self.distinct = [left] if distance <= SAME_TO_ROUNDING else [left, right]
+        self._spectra = [estimate_spectrum(pencil) for pencil in self.distinct]
+        self.eigenvalue_scale = self._spectra[0].highest + self._spectra[-1].highest
+        norms = [_norms(pencil) for pencil in self.distinct]
+        self.norm = norms[0][0] * norms[-1][1] + norms[0][1] * norms[-1][0]
+        self.solvers: list[tuple[ShiftedSolver, Poles]] = []
+
+    @property
+    def bytes(self) -> int:
+        return sum(solver.bytes() for solver, _ in self.solvers)
+
+    def basis_bytes(self, index: int, columns: int, poles: int = MANY_POLES) -> int:
+        """The memory that side `index` is expected to need for data of this many columns, its solver aside."""
+        pencil = self.distinct[index]
+        solves = expected_solves(self._spectra[index], self._spectra[-1 - index], self.options.rtol, poles)
+        vectors = min(columns * solves, pencil.rows.total) + WORKSPACE_COLUMNS * columns
+        return int(vectors * pencil.rows.largest_share() * pencil.dtype.itemsize)
+
+    def choose_solvers(self, columns: int, room: float) -> None:
+        """Give each side its solver and its first poles, unless it has them. Nothing is factorised yet."""
+        for index in range(len(self.solvers), len(self.distinct)):
+            spectrum, spare = self._spectra[index], self._share(index, room) - self.basis_bytes(index, columns, 2)
+            backend = choose_backend(self.distinct[index], self.options.linear_solver, columns, spare)
+            solver = ShiftedSolver(backend, self.options, spectrum.sign * spectrum.highest)
+            self.solvers.append((solver, self._poles(index, solver, columns, room)))
+
+    def subspaces(self, columns: int, room: float) -> list[Subspace]:
+        """Empty bases, each with its solver and poles."""
+        return [
+            Subspace(Side(solver.pencil, index), solver, poles, partial(self._poles, index, solver, columns, room))
+            for index, (solver, poles) in enumerate(self.solvers)
+        ]
+
+    def _poles(self, index: int, solver: ShiftedSolver, columns: int, room: float) -> Poles:
+        own, other = self._spectra[index], self._spectra[-1 - index]
+        return first_poles(solver, own, other, self.options, columns, self._share(index, room))
+
+    def _share(self, index: int, room: float) -> float:
+        return room * self.distinct[index].rows.total / sum(pencil.rows.total for pencil in self.distinct)
+
+
+def _norms(pencil: Pencil) -> tuple[float, float]:
+    """A random vector sees the mean singular value, which for a mesh is about half the largest."""
+    probe = pencil.rows.random_signs(0)[:, None]
+    matrix, mass = pencil.rows.norms(np.hstack([pencil.apply(probe), pencil.apply_mass(probe)])) / np.sqrt(
+        pencil.rows.total
+    )
+    return 2 * float(matrix), float(mass)

@@ -1,0 +1,183 @@
+"""Which shifts the next solves use.
+
+The left basis must solve (A + λ E) x = g for every eigenvalue λ of the right pencil, so its poles belong in the right
+pencil's spectrum, and the other way round.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qlbig.spaces.krylov.directions import Directions
+from qlbig.spaces.krylov.spectrum import Spectrum
+
+# Two poles on one block span what one after the other would, and their solves can run side by side.
+POLES_PER_STEP = 2
+# Beyond this many planned poles, each further one saves less than a step.
+MOST_PLANNED = 12
+# A complex pole brings two vectors but costs about three times a real one; below this slope it is taken as real.
+NEARLY_REAL = 0.7
+# Only the points with the largest residual are tried as new poles.
+CANDIDATES = 40
+# The residual says little about the poles until this many steps after all have been used.
+WARM_UP = 3
+# Shifts that cost less than this share of a step are never worth keeping.
+CHEAP_SETUP = 0.25
+# A new pole gains most at its first use; over the rest of the run it saves about this share of that.
+SAVING_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What the rest of the run is expected to cost, in the back ends' units of work.
+
+    Attributes:
+        steps: How many are left at the observed rate; 0 while no rate is known.
+        has_room: Whether another prepared shift fits into memory.
+    """
+
+    setup: float
+    step: float
+    steps: float
+    has_room: Callable[[complex], bool]
+
+
+@dataclass
+class Poles:
+    """The poles in use, which a step takes in turn.
+
+    Attributes:
+        adaptive: Whether poles may be added.
+        turn: How many have been taken.
+        settled: The value of `turn` from which the observed rate reflects all of them.
+    """
+
+    active: list[complex]
+    adaptive: bool
+    real: bool
+    turn: int = 0
+    settled: int = 0
+
+    def take(self, directions: Directions, outlook: Outlook) -> list[complex]:
+        if self.adaptive and directions.weights.any():
+            if outlook.setup <= CHEAP_SETUP * outlook.step:
+                self.active = _greedy(directions, self._candidates(directions), POLES_PER_STEP, self.real)
+            elif self.turn >= max(self.settled, len(self.active) + WARM_UP * POLES_PER_STEP):
+                return self._adapt(directions, outlook)
+        return self._next_in_turn()
+
+    def after(self, directions: Directions, used: Sequence[complex]) -> Directions:
+        """The directions with the residual that these poles are expected to leave at each point."""
+        if not directions.weights.any() or not np.isfinite(used).all():
+            return directions
+        factors = _factors(_reflected(directions.points), used, self.real).prod(axis=0)
+        return replace(directions, weights=directions.weights * factors)
+
+    def _next_in_turn(self) -> list[complex]:
+        count = min(POLES_PER_STEP, len(self.active))
+        taken = [self.active[(self.turn + offset) % len(self.active)] for offset in range(count)]
+        self.turn += count
+        return taken
+
+    def _adapt(self, directions: Directions, outlook: Outlook) -> list[complex]:
+        """Add the pole that the residual asks for most, if it saves more than it costs, and use the best two."""
+        best = _greedy(directions, self._candidates(directions), 1, self.real)[0]
+        gain, present = _gain(directions, [best], self.real), _gain(directions, self.active, self.real)
+        saving = outlook.steps * outlook.step * (1 - present / gain if gain > 0 else 0) * SAVING_SHARE
+        price = outlook.setup * (3 if self.real and isinstance(best, complex) else 1)
+        if saving > price and outlook.has_room(best) and best not in self.active:
+            self.active.append(best)
+            self.settled = self.turn + (2 * POLES_PER_STEP if outlook.setup > outlook.step else 0)
+        self.turn += POLES_PER_STEP
+        return _greedy(directions, self.active, POLES_PER_STEP, self.real)
+
+    def _candidates(self, directions: Directions) -> list[complex]:
+        points = _reflected(directions.points)[np.argsort(-directions.weights)[:CANDIDATES]]
+        if self.real:
+            flat = np.abs(points.imag) <= NEARLY_REAL * np.abs(points.real)
+            points = np.where(flat, np.copysign(np.abs(points), points.real), points.real + 1j * np.abs(points.imag))
+        return list(dict.fromkeys(map(as_shift, points)))
+
+
+def as_shift(value: complex) -> complex:
+    """A float where possible, as the type of a shift decides the arithmetic."""
+    return complex(value) if value.imag else float(value.real)
+
+
+def planned_poles(own: Spectrum, other: Spectrum, count: int) -> list[complex]:
+    """Poles spread over the other spectrum, evenly in log((s + lowest) / (s + highest)), the lowest first.
+
+    That map makes poles far outside the own spectrum count as one, as they act alike.
+    """
+    if own.sign != other.sign or own.highest <= 2 * own.lowest:
+        return [other.sign * math.sqrt(other.lowest) * math.sqrt(other.highest)]
+    ends = [(end + own.lowest) / (end + own.highest) for end in (other.lowest, other.highest)]
+    points = np.geomspace(ends[0], ends[1], 2 * count + 1)[1::2]
+    with np.errstate(divide="ignore"):
+        poles = np.clip((points * own.highest - own.lowest) / (1 - points), other.lowest, other.highest)
+    return list(dict.fromkeys((other.sign * poles).tolist()))
+
+
+def pole_count(own: Spectrum, other: Spectrum, rtol: float, setup: float, solve: Callable[[float], float]) -> int:
+    """The number of poles that makes the run cheapest; `solve(s)` is the work of s solves for each data column."""
+    counts = range(1, MOST_PLANNED + 1)
+    return min(counts, key=lambda count: count * setup + solve(expected_solves(own, other, rtol, count)))
+
+
+def expected_solves(own: Spectrum, other: Spectrum, rtol: float, count: int) -> float:
+    """Solves for each column of the data with `count` poles in turn, as fitted to diffusion problems."""
+    low = (other.lowest + own.lowest) / (other.lowest + own.highest)
+    high = (other.highest + own.lowest) / (other.highest + own.highest)
+    spread = math.log(4 * high / low)
+    digits = -math.log10(min(max(rtol, 1e-14), 0.1))
+    return digits * (0.5 + 0.17 * spread) * math.cosh(min(spread / (5.5 * count), 5))
+
+
+def _reflected(points: np.ndarray) -> np.ndarray:
+    """A projection can have Ritz values across the axis from a spectrum that has none; those are mirrored back."""
+    left = np.mean(points.real < 0)
+    if min(left, 1 - left) > 0.3:
+        return points
+    return (
+        np.copysign(points.real, 0.5 - left) + 1j * points.imag
+        if np.iscomplexobj(points)
+        else np.copysign(points, 0.5 - left)
+    )
+
+
+def _factors(points: np.ndarray, poles: Sequence[complex], real: bool) -> np.ndarray:
+    """By how much each pole (a row) shrinks the residual at each point: |λ − s| / |λ + conj(s)|, as in ADI."""
+    shifts = np.array(poles)[:, None]
+
+    def factor(shift: np.ndarray) -> np.ndarray:
+        near, far = np.abs(points - shift), np.abs(points + shift.conj())
+        return np.divide(near, far, out=np.ones_like(near), where=near < far)
+
+    return factor(shifts) * np.where(real & (shifts.imag != 0), factor(shifts.conj()), 1)
+
+
+def _gains(weights: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    remaining = np.linalg.norm(factors * weights, axis=1) / np.linalg.norm(weights)
+    return -np.log(np.maximum(remaining, 1e-2))
+
+
+def _gain(directions: Directions, poles: Sequence[complex], real: bool) -> float:
+    weights = directions.weights / directions.weights.max()
+    return float(_gains(weights, _factors(_reflected(directions.points), poles, real)).max())
+
+
+def _greedy(directions: Directions, poles: Sequence[complex], count: int, real: bool) -> list[complex]:
+    """Up to `count` distinct poles, each the best after those before it."""
+    factors = _factors(_reflected(directions.points), poles, real)
+    weights = directions.weights / directions.weights.max()
+    chosen: list[int] = []
+    while len(chosen) < min(count, len(poles)) and weights.max() > 1e-100:
+        gains = _gains(weights, factors)
+        gains[chosen] = -np.inf
+        chosen.append(int(np.argmax(gains)))
+        weights = weights * factors[chosen[-1]]
+    return [poles[index] for index in chosen]

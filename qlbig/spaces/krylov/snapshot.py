@@ -1,0 +1,104 @@
+"""A projection's state as plain data, and the way back.
+
+The bases are all that a restart needs: everything else is projected from them again. What a snapshot says beyond
+them and the cores is a hint, which saves a step or two and may be missing or come from another release.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qlbig.lowrank import conjugate
+from qlbig.runtime.rows import Rows
+from qlbig.spaces.krylov.expansion import Subspace
+from qlbig.spaces.krylov.poles import as_shift
+from qlbig.spaces.krylov.projection import Projection
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """M = V cores[0] Wᵀ and Nᵢ = V cores[i] Wᵀ. It shares the bases' memory, so it holds until the next step.
+
+    Attributes:
+        bases: This process's rows of V and W; of V alone where W = conj(V).
+        lineage: While two snapshots of a projection agree in it, the later bases begin with the earlier ones.
+        hints: Numbers, text, lists and dictionaries.
+    """
+
+    bases: tuple[np.ndarray, ...]
+    layout: tuple[Rows, ...]
+    cores: tuple[np.ndarray, ...]
+    lineage: tuple[int, ...]
+    hints: dict[str, Any]
+
+
+def capture(projection: Projection) -> Snapshot | None:
+    """The state between two steps; `None` before the first, and after one that left no solution."""
+    if not projection.dimension or projection.latest.sizes != projection.sizes:
+        return None
+    convergence = projection.convergence
+    iterates = sorted({solution.sizes for solution in (*convergence.iterates, convergence.best)})
+    return Snapshot(
+        bases=tuple(side.basis.vectors for side in projection.sides),
+        layout=tuple(side.rows for side in projection.sides),
+        cores=tuple(convergence.best.padded(projection.sizes)),
+        lineage=lineage(projection),
+        hints={"milestones": iterates, "poles": [_pole_hints(subspace) for subspace in projection.subspaces]},
+    )
+
+
+def lineage(projection: Projection) -> tuple[int, ...]:
+    return tuple(side.basis.generation for side in projection.sides)
+
+
+def restore(projection: Projection, blocks: Iterable[tuple[int, np.ndarray]], stored: int, hints: Any) -> None:
+    """Fill an empty projection from `stored` bases, which arrive as pairs of a side's number and its next columns."""
+    sides = projection.sides
+    for index, columns in blocks:
+        if index < len(sides):
+            sides[index].basis.append(columns)
+        if stored < len(sides):
+            sides[1].basis.append(conjugate(columns))
+    for side in sides:
+        side.project_new_columns()
+    for index, subspace in enumerate(projection.subspaces):
+        with suppress(LookupError, TypeError, ValueError):
+            _restore_poles(subspace, hints["poles"][index])
+    try:
+        iterates = [(int(left), int(right)) for left, right in hints["milestones"]]
+        projection.resume([sizes for sizes in iterates if _is_within(sizes, projection)])
+    except (LookupError, TypeError, ValueError):
+        projection.resume([])
+
+
+def _is_within(sizes: tuple[int, int], projection: Projection) -> bool:
+    inside = all(0 <= size <= most for size, most in zip(sizes, projection.sizes, strict=True))
+    return inside and sizes != projection.sizes and (len(projection.sides) == 2 or sizes[0] == sizes[1])
+
+
+def _pole_hints(subspace: Subspace) -> dict[str, Any]:
+    poles = subspace.poles
+    values = {field.name: getattr(poles, field.name) for field in dataclasses.fields(poles)}
+    return {
+        "solver": subspace.solver.backend.name,
+        "chosen": [(float(pole.real), float(pole.imag)) for pole in poles.active] if poles.adaptive else None,
+        "counters": {name: value for name, value in values.items() if type(value) is int},
+    }
+
+
+def _restore_poles(subspace: Subspace, hints: Any) -> None:
+    """The caller's own poles win, and those that paid with one linear solver need not with another."""
+    poles = subspace.poles
+    if hints["solver"] != subspace.solver.backend.name or poles.adaptive != bool(hints["chosen"]):
+        return
+    if poles.adaptive:
+        poles.active = [as_shift(complex(*parts)) for parts in hints["chosen"]]
+    for name, value in dict(hints["counters"]).items():
+        if type(getattr(poles, name, None)) is int:
+            setattr(poles, name, int(value))

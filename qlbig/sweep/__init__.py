@@ -1,0 +1,1 @@
+"""Parameter sweeps, in local processes or on Slurm."""

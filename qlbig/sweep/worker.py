@@ -1,0 +1,133 @@
+"""The process that solves a task's cases in turn.
+
+It reads the task as one line of standard input, prints each case's name when that has ended, and stops when the input
+closes: so it also stops if its parent is killed.
+"""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from qlbig.api import Solver
+from qlbig.equation import Equation
+from qlbig.errors import (
+    ConvergenceWarning,
+    InputError,
+    MultipleSolutionsWarning,
+    NoSolutionError,
+    SingularEquationError,
+)
+from qlbig.io.checkpoints.journal import companion
+from qlbig.io.lock import locked
+from qlbig.io.problem import MatrixReader, build, validate
+from qlbig.options import Options
+from qlbig.result import Result
+from qlbig.runtime import threads
+from qlbig.runtime.signals import REQUEUE_SIGNALS, Listener, Stopped, listening
+from qlbig.sweep.grid import Case, case_name
+from qlbig.sweep.task import Task
+
+FAILURES = {
+    InputError: "input_error",
+    SingularEquationError: "singular",
+    NoSolutionError: "no_solution",
+    MemoryError: "memory_limit",
+}
+
+
+class GroupSolver(Solver):
+    """For cases that agree in `grid.OPERATOR_OPTIONS`; any other option may change from one to the next."""
+
+    def solve_with(self, equation: Equation, options: dict[str, Any]) -> Result:
+        driver = self._driver
+        earlier, driver.options = driver.options, Options.from_keywords(options)
+        if driver.options.maxiter != earlier.maxiter:  # steps inherited from another case would void the comparison
+            driver.space = None
+        return self.solve(equation)
+
+
+class GroupReader(MatrixReader):
+    """Reads each file once while consecutive cases use it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._files: dict[tuple[Path, str | None], Any] = {}
+
+    def read(self, file: Path, name: str | None) -> Any:
+        if (file, name) not in self._files:
+            self._files[file, name] = super().read(file, name)
+        return self._files[file, name]
+
+    def keep_only(self, files: tuple[Path, ...]) -> None:
+        self._files = {key: matrix for key, matrix in self._files.items() if key[0] in files}
+        # A full C is another matrix for each scale, so only what the whole group shares is kept.
+        self._matrices = {source: matrix for source, matrix in self._matrices.items() if not _is_data(source.key)}
+
+
+def solved_cases(task: Task, listener: Listener) -> Iterator[Case]:
+    """Solve the cases and yield each as it ends, well or not. A signal raises `Stopped`."""
+    group, solver, reader = None, GroupSolver(), GroupReader()
+    for case in task.cases:
+        if case.group != group:
+            group, solver, reader = case.group, GroupSolver(), GroupReader()
+        try:
+            _solve(task, case, solver, reader, listener)
+        except Exception as error:
+            status = next((name for kind, name in FAILURES.items() if isinstance(error, kind)), "error")
+            if status == "error":
+                traceback.print_exc()
+            task.folder.keep_failure(case, status, repr(error) if status == "error" else str(error))
+        yield case
+
+
+def _solve(task: Task, case: Case, solver: GroupSolver, reader: GroupReader, listener: Listener) -> None:
+    folder = task.folder
+    with ExitStack() as stack:
+        with listener.stopping(at_once=True):
+            stack.enter_context(locked(companion(folder.file(case, "h5"), "lock"), wait=True))
+            if folder.is_finished(case):  # by an earlier life of this job, or by a second sweep into this folder
+                return
+            description = validate(case.document, task.problem)
+            reader.keep_only(description.files)
+            equation = build(description, reader)
+            if case_name(case.document, description) != case.name:
+                raise InputError("a matrix file has changed since the sweep began; run the sweep again")
+        options = description.options | {"checkpoint": folder.file(case, "checkpoint"), "progress": False}
+        result = solver.solve_with(equation, options)
+        try:
+            folder.keep_result(case, result, threads.allowed_threads())
+        except InputError as error:  # a full disk is no fault of the case
+            folder.keep_failure(case, "error", str(error))
+
+
+def _is_data(key: str) -> bool:
+    return key.startswith(("equation.C", "equation.D", "equation.names"))
+
+
+def _stop_when_input_closes() -> None:
+    while os.read(0, 1):
+        pass
+    signal.raise_signal(signal.SIGTERM)
+
+
+def main() -> None:
+    for category in (ConvergenceWarning, MultipleSolutionsWarning):  # the table says both
+        warnings.simplefilter("ignore", category)
+    with listening(REQUEUE_SIGNALS) as listener, suppress(Stopped, BrokenPipeError):
+        task = Task.from_json(sys.stdin.buffer.readline())
+        threading.Thread(target=_stop_when_input_closes, daemon=True).start()
+        for case in solved_cases(task, listener):
+            os.write(1, f"\n{case.name}\n".encode())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+from tests.jobs import *  # noqa: F403
