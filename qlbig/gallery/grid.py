@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import psutil
@@ -11,11 +10,12 @@ import scipy.sparse as sp
 
 from qlbig.errors import InputError
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Matrix
 
 # A five-point matrix, the equation's copy of it and the sources take about this much a row; a solve takes far more.
 LEAST_BYTES_PER_ROW = 200
 
-Stencil = Mapping[tuple[int, ...], Any]
+Stencil = Mapping[tuple[int, ...], float | np.ndarray]
 """Maps the step to a neighbour to its coefficient: a number, or an array with an entry for each row."""
 
 
@@ -26,7 +26,7 @@ class Assembly:
         """This process's share of `total` rows."""
         return Rows(total)
 
-    def matrix(self, block: sp.csr_array, rows: Rows) -> Any:
+    def matrix(self, block: sp.csr_array, rows: Rows) -> Matrix:
         """The square matrix of which `block` holds the given rows, with global column numbers."""
         return block
 
@@ -61,7 +61,7 @@ class Grid:
         """The key in a stencil of the neighbour along one axis."""
         return tuple(direction if other == axis else 0 for other in range(self.dimensions))
 
-    def matrix(self, stencil: Stencil) -> Any:
+    def matrix(self, stencil: Stencil) -> Matrix:
         """The stencil's matrix. Neighbours on the boundary are left out, which is a Dirichlet condition."""
         steps = sorted(stencil)
         inside = np.ones((self.rows.size, len(steps)), bool)

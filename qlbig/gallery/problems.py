@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from itertools import product
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -68,14 +67,14 @@ PROBLEMS: dict[str, Callable[..., Equation]] = {
 }
 
 
-def _diffusion(grid: Grid) -> dict[tuple[int, ...], Any]:
+def _diffusion(grid: Grid) -> dict[tuple[int, ...], float | np.ndarray]:
     """−Δ by central differences."""
     weight = (grid.points + 1) ** 2
     neighbours = {grid.step(axis, direction): -weight for axis in range(grid.dimensions) for direction in (-1, 1)}
     return {**neighbours, grid.step(0, 0): 2 * grid.dimensions * weight}
 
 
-def _transport(grid: Grid, *velocity: np.ndarray) -> dict[tuple[int, ...], Any]:
+def _transport(grid: Grid, *velocity: np.ndarray) -> dict[tuple[int, ...], float | np.ndarray]:
     """−Δ + velocity · ∇ by central differences."""
     stencil = _diffusion(grid)
     for axis, direction in product(range(grid.dimensions), (-1, 1)):
@@ -83,7 +82,7 @@ def _transport(grid: Grid, *velocity: np.ndarray) -> dict[tuple[int, ...], Any]:
     return stencil
 
 
-def _sources(grid: Grid, x: np.ndarray, y: np.ndarray, area: Any = 1.0) -> tuple[np.ndarray, np.ndarray]:
+def _sources(grid: Grid, x: np.ndarray, y: np.ndarray, area: float | np.ndarray = 1.0) -> tuple[np.ndarray, np.ndarray]:
     """The factors of C and D: loads of functions with L² norms of 3, 1 and 1, where a node stands for `area`."""
     shapes = np.empty((len(x), 3), order="F")
     shapes[:, 0] = (x > 0.5) & (y > 0.7) & (y <= 0.9)
@@ -95,7 +94,7 @@ def _sources(grid: Grid, x: np.ndarray, y: np.ndarray, area: Any = 1.0) -> tuple
     return shapes[:, :1], shapes[:, 1:]
 
 
-def _whole(value: Any, name: str, least: int, most: int | None = None) -> int:
+def _whole(value: object, name: str, least: int, most: int | None = None) -> int:
     if isinstance(value, Integral) and least <= int(value) <= (most or int(value)):
         return int(value)
     limits = f"from {least} to {most}" if most else f"of at least {least}"
