@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from qlbig.errors import InputError
 from qlbig.runtime.arrays import as_array, as_columns, shape_text
 from qlbig.runtime.rows import Rows, combine, norm
+from qlbig.runtime.types import MatrixLike
 
 
 class LowRank:
@@ -28,7 +29,12 @@ class LowRank:
     __array_ufunc__ = None  # makes NumPy hand `array @ self` and `scalar * self` over to this class
 
     def __init__(
-        self, left: Any, right: Any = None, core: Any = None, *, layout: tuple[Rows, Rows] | None = None
+        self,
+        left: MatrixLike,
+        right: MatrixLike | None = None,
+        core: MatrixLike | None = None,
+        *,
+        layout: tuple[Rows, Rows] | None = None,
     ) -> None:
         self.left: np.ndarray = as_columns(left, "LowRank's left")
         self.right: np.ndarray = conjugate(self.left) if right is None else as_columns(right, "LowRank's right")
@@ -57,7 +63,7 @@ class LowRank:
         """The complex conjugate."""
         return LowRank(conjugate(self.left), conjugate(self.right), self.core.conj(), layout=self.layout)
 
-    def trace(self) -> Any:
+    def trace(self) -> complex:
         """The sum of the diagonal."""
         if self.shape[0] != self.shape[1]:
             raise InputError(f"trace needs a square matrix, but this one is {shape_text(self.shape)}")
@@ -71,8 +77,7 @@ class LowRank:
 
     def diagonal(self) -> np.ndarray:
         """The main diagonal."""
-        length = min(len(self.left), len(self.right))
-        return np.einsum("ik,ik->i", self.left[:length] @ self.core, self.right[:length])
+        return np.einsum("ik,ik->i", self.left[: len(self.right)] @ self.core, self.right[: len(self.left)])
 
     def compress(self, rtol: float = 1e-14) -> LowRank:
         """The truncated SVD of least rank within `rtol` of this matrix, in the relative Frobenius norm."""
@@ -113,7 +118,7 @@ class LowRank:
             return LowRank(self.left, right, self.core, layout=(self.layout[0], columns))
         return self.left @ (self.core @ self.layout[1].sum(self.right.T @ other))
 
-    def __rmatmul__(self, other: Any) -> Any:
+    def __rmatmul__(self, other: MatrixLike) -> Any:
         return (self.T @ (other.T if hasattr(other, "T") else np.transpose(other))).T
 
     def __add__(self, other: LowRank) -> LowRank:
@@ -126,10 +131,7 @@ class LowRank:
         left = np.hstack([self.left, other.left])
         symmetric = self.right is self.left and other.right is other.left
         right = left if symmetric else np.hstack([self.right, other.right])
-        core = np.zeros((left.shape[1], right.shape[1]), np.result_type(self.core, other.core))
-        rows, columns = self.core.shape
-        core[:rows, :columns], core[rows:, columns:] = self.core, other.core
-        return LowRank(left, right, core, layout=self.layout)
+        return LowRank(left, right, scipy.linalg.block_diag(self.core, other.core), layout=self.layout)
 
     def __sub__(self, other: LowRank) -> LowRank:
         return self + -other if isinstance(other, LowRank) else NotImplemented
@@ -137,12 +139,12 @@ class LowRank:
     def __neg__(self) -> LowRank:
         return self._with_core(-self.core)
 
-    def __mul__(self, scalar: Any) -> LowRank:
+    def __mul__(self, scalar: complex) -> LowRank:
         return self._with_core(self.core * scalar) if _is_scalar(scalar) else NotImplemented
 
     __rmul__ = __mul__
 
-    def __truediv__(self, scalar: Any) -> LowRank:
+    def __truediv__(self, scalar: complex) -> LowRank:
         return self._with_core(self.core / scalar) if _is_scalar(scalar) else NotImplemented
 
     def __repr__(self) -> str:
@@ -162,17 +164,15 @@ def conjugate(array: np.ndarray) -> np.ndarray:
 
 def truncated_rank(values: np.ndarray, rtol: float) -> int:
     """How many of the falling singular values to keep, for a relative Frobenius error of at most `rtol`."""
-    if not len(values):
-        return 0
     tails = np.hypot.accumulate(np.abs(values[::-1]))[::-1]
-    return int(np.count_nonzero(tails > rtol * tails[0]))
+    return int(np.count_nonzero(tails > rtol * tails[:1]))
 
 
-def _is_scalar(value: Any) -> bool:
+def _is_scalar(value: object) -> bool:
     return isinstance(value, Number) or (isinstance(value, np.ndarray) and value.ndim == 0)
 
 
-def _as_core(core: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _as_core(core: MatrixLike | None, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     shape = (left.shape[1], right.shape[1])
     if core is None:
         if shape[0] != shape[1]:
