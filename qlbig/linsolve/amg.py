@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gcrotmk
@@ -15,6 +14,7 @@ from qlbig.linsolve.stencil import Stencil, is_banded
 from qlbig.matrices.pencil import Pencil
 from qlbig.runtime.memory import return_freed_memory
 from qlbig.runtime.rows import norm
+from qlbig.runtime.types import Block, Matrix
 
 # A working cycle gains a digit every two or three iterations, so this many mean that it does not work.
 MAX_ITERATIONS = 120
@@ -89,9 +89,7 @@ class Multigrid(Backend):
         return solve
 
 
-def _iterate(
-    matrix: Any, cycle: Cycle, target: np.ndarray, tolerance: float, symmetric: bool
-) -> tuple[np.ndarray, int]:
+def _iterate(matrix: Matrix, cycle: Cycle, target: Block, tolerance: float, symmetric: bool) -> tuple[Block, int]:
     """The solution, and the number of cycles that it took."""
     cycles = 0
 

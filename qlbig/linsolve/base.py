@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
@@ -83,7 +83,7 @@ class BringsBackend(Protocol):
     def shifted_backend(self, pencil: Pencil, linear_solver: str) -> Backend: ...
 
 
-def shifted(pencil: Pencil, shift: complex) -> Any:
+def shifted(pencil: Pencil, shift: complex) -> sp.csr_array:
     """matrix + shift · mass as a new CSR array."""
     mass = sp.eye_array(pencil.rows.total, format="csr") if pencil.mass is None else pencil.mass
     return sp.csr_array(pencil.matrix + shift * mass)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.linsolve.amg import Multigrid
 from qlbig.linsolve.base import Backend, BringsBackend, Costs
-from qlbig.linsolve.custom import Custom
+from qlbig.linsolve.custom import Custom, Factory
 from qlbig.linsolve.pardiso import Pardiso
 from qlbig.linsolve.superlu import SuperLU
 from qlbig.matrices.pencil import Pencil
@@ -25,7 +23,7 @@ FEWEST_FACTORISATIONS = 2
 MULTIGRID_HANDICAP = 1.2
 
 
-def choose_backend(pencil: Pencil, linear_solver: Any, columns: int, room: float) -> Backend:
+def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, room: float) -> Backend:
     """The back end for `linear_solver`. "auto" weighs the work for data of `columns` columns, within `room` bytes."""
     if callable(linear_solver):
         return Custom(pencil, linear_solver)

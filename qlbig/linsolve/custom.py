@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.linsolve.base import Backend, Costs, SingularShift, Solve
 from qlbig.matrices.pencil import Pencil
+
+Factory = Callable[..., Callable[[np.ndarray], np.ndarray]]
 
 
 class Custom(Backend):
@@ -18,7 +19,7 @@ class Custom(Backend):
     name = "custom"
     concurrent = False
 
-    def __init__(self, pencil: Pencil, function: Callable[..., Any]) -> None:
+    def __init__(self, pencil: Pencil, function: Factory) -> None:
         super().__init__(pencil)
         self._function = function
 

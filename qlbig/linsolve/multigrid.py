@@ -8,7 +8,6 @@ single precision, which halves its memory traffic; the iteration around it works
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,8 +35,8 @@ class Level:
     matrix: Stencil
     off_diagonal_sums: np.ndarray
     mass: np.ndarray
-    prolongation: Any
-    restriction: Any
+    prolongation: sp.csr_array
+    restriction: sp.csr_array
 
 
 class Hierarchy:
@@ -57,7 +56,7 @@ class Hierarchy:
             level = coarsened.pop(0)
             matrix = sp.csr_array(level.A)
             sums = (_row_magnitudes(matrix) - np.abs(matrix.diagonal())).astype(np.float32)
-            transfers: Any = [sp.csr_array(getattr(level, name), dtype=single) if coarsened else None for name in "PR"]
+            transfers = [sp.csr_array(getattr(level, name, (0, 0)), dtype=single) for name in "PR"]
             self.levels.append(Level(Stencil(matrix, single), sums, mass, *transfers))
             if coarsened:
                 mass = abs(transfers[1]) @ (mass * _row_magnitudes(transfers[0]))
@@ -68,8 +67,8 @@ class Cycle:
 
     def __init__(self, hierarchy: Hierarchy, shift: complex) -> None:
         self._scale = hierarchy.scale
-        self._stages: list[tuple[Any, list[np.ndarray], Level]] = []
-        self._inverse: Any = None
+        self._stages: list[tuple[sp.sparray, list[np.ndarray], Level]] = []
+        self._inverse: np.ndarray | None = None
         for level in hierarchy.levels:
             matrix = level.matrix.plus_diagonal(shift * level.mass)
             self._dtype = matrix.dtype
@@ -88,7 +87,7 @@ class Cycle:
         return np.multiply(self._descend(target.astype(self._dtype), 0), 1 / self._scale, dtype=target.dtype)
 
     def _descend(self, target: np.ndarray, depth: int) -> np.ndarray:
-        if depth == len(self._stages):
+        if self._inverse is not None and depth == len(self._stages):
             return self._inverse @ target
         matrix, sweeps, level = self._stages[depth]
 
@@ -110,7 +109,7 @@ class Cycle:
         return solution
 
 
-def _coarsened(matrix: sp.csr_array) -> list[Any]:
+def _coarsened(matrix: sp.csr_array) -> list:
     """pyamg's levels for a matrix with a positive diagonal, which it may overwrite."""
     import pyamg  # slow to import, and small problems factorise
 

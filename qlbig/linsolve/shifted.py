@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import cmath
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -168,5 +167,5 @@ def _pieces(request: Request, systems: int) -> list[slice]:
     return [slice(width * part // parts, width * (part + 1) // parts) for part in range(parts)]
 
 
-def _in_turn(function: Any, items: Sequence[Any]) -> list[Any]:
+def _in_turn(function: Callable, items: Iterable) -> list:
     return [function(item) for item in items]

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 # SciPy's product runs about 2.5 times as fast by diagonals as by rows, so that many stored zeros would break even.
 DIAGONAL_PADDING = 1.8
@@ -14,7 +13,7 @@ DIAGONAL_PADDING = 1.8
 class Stencil:
     """By diagonals where the entries lie on a few, as on a structured grid; otherwise by rows."""
 
-    def __init__(self, matrix: sp.csr_array, dtype: Any, scale: complex = 1.0) -> None:
+    def __init__(self, matrix: sp.csr_array, dtype: DTypeLike, scale: complex = 1.0) -> None:
         """Holds matrix / scale in the precision of `dtype`."""
         size = matrix.shape[0]
         if not matrix.diagonal().all():
@@ -23,7 +22,7 @@ class Stencil:
             matrix = sp.csr_array((np.append(entries.data, 0 * missing), coordinates), matrix.shape)
         distances, occupied = _diagonals(matrix)
         values = (matrix.data / scale).astype(dtype, copy=False)
-        self._diagonal: Any
+        self._diagonal: int | np.ndarray
         if np.count_nonzero(occupied) * size <= DIAGONAL_PADDING * matrix.nnz:
             offsets = np.flatnonzero(occupied)
             self._data = np.zeros((len(offsets), size), dtype)
@@ -43,7 +42,7 @@ class Stencil:
     def entries(self) -> int:
         return self._data.size
 
-    def plus_diagonal(self, values: Any) -> Any:
+    def plus_diagonal(self, values: complex | np.ndarray) -> sp.sparray:
         """A new SciPy matrix of the same precision, complex if the values are."""
         data = self._data.astype(np.result_type(self._data, np.complex64 if np.iscomplexobj(values) else np.float32))
         data[self._diagonal] += values

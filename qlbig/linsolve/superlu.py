@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import threading
 import weakref
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +19,7 @@ PIVOT_THRESHOLD = 0.01
 # Freeing takes a moment; only a factorisation that was interrupted, and is still running, takes longer.
 RELEASE_SECONDS = 2.0
 # Without relax=1 the relaxed supernodes of an irregular mesh make this ordering thirty times as slow.
-SYMMETRIC_ORDERING: dict[str, Any] = {
+SYMMETRIC_ORDERING = {
     "permc_spec": "MMD_AT_PLUS_A",
     "diag_pivot_thresh": PIVOT_THRESHOLD,
     "relax": 1,
@@ -61,8 +60,8 @@ class SuperLU(Backend):
 class _Factors:
     """SciPy frees SuperLU's memory only in the thread that allocated it, so the factors get a thread of their own."""
 
-    def __init__(self, matrix: sp.csc_array, ordering: dict[str, Any]) -> None:
-        self._held: list[Any] = []
+    def __init__(self, matrix: sp.csc_array, ordering: dict) -> None:
+        self._held: list = []  # the factors or the error, then the thread's state
         ready, released = threading.Event(), threading.Event()
         owner = threading.Thread(target=_own, args=([matrix], ordering, self._held, ready, released), daemon=True)
         weakref.finalize(self, _release, owner, released)
@@ -77,7 +76,7 @@ class _Factors:
 
 
 def _own(
-    matrix: list[Any], ordering: dict[str, Any], held: list[Any], ready: threading.Event, released: threading.Event
+    matrix: list[sp.csc_array], ordering: dict, held: list, ready: threading.Event, released: threading.Event
 ) -> None:
     """The matrix comes in a list so that it need not outlive the factorisation."""
     try:
@@ -90,7 +89,7 @@ def _own(
     held.clear()
 
 
-def _thread_state() -> Any:
+def _thread_state() -> object:
     """SciPy's record of the allocations lives here, and sets a stray TypeError if a fork destroys it while in use."""
     address = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThreadState_GetDict", ctypes.pythonapi))()
     return ctypes.cast(address, ctypes.py_object).value

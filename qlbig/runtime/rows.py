@@ -172,7 +172,7 @@ def subtract(target: np.ndarray, block: np.ndarray, coefficients: np.ndarray) ->
     threads.each(part, shares(len(block), block.shape[1]))
 
 
-def norm(array: Any) -> float:
+def norm(array: np.ndarray) -> float:
     """The Frobenius norm, without overflow or underflow in the squares."""
     flat = np.ravel(array, order="K")
     return float(scipy.linalg.norm(flat, check_finite=False)) if flat.size else 0.0

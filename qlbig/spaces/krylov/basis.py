@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import mmap
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -100,10 +100,9 @@ class Basis:
         self._return_unused_pages()
 
     def _return_unused_pages(self) -> None:
-        memory: Any = self._storage.base
         start = -(-self.vectors.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
         with contextlib.suppress(AttributeError, OSError, ValueError):
-            memory.madvise(mmap.MADV_DONTNEED, start)
+            cast(mmap.mmap, self._storage.base).madvise(mmap.MADV_DONTNEED, start)
 
     def _spare(self, columns: int) -> np.ndarray:
         """The storage just beyond the basis."""

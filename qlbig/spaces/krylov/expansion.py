@@ -44,7 +44,7 @@ WORKSPACE_COPIES = 2
 
 @dataclass
 class Subspace:
-    """A side with what makes it grow.
+    """One side's rational Krylov space: its basis, its shifted solver and its poles.
 
     Attributes:
         plan_poles: Gives the first poles for the solver's present back end.
@@ -97,7 +97,7 @@ class Expansion:
         return self.subspace.bytes(self.shifts, len(self.directions.strengths))
 
     def narrowed(self) -> Expansion:
-        """An expansion that needs less memory, if there is one: half the directions, or else a single shift."""
+        """The same step in less memory, if that can be: half the directions, or else a single shift."""
         count = len(self.directions.strengths)
         if count > 1:
             return Expansion(self.subspace, self.directions.strongest((count + 1) // 2), self.shifts)
@@ -154,14 +154,11 @@ def plan_expansions(
     expansions = []
     for subspace, directions in zip(subspaces, found, strict=True):
         basis = subspace.side.basis
-        count = int(
-            np.count_nonzero(directions.strengths >= (least if basis.size else min(least, FIRST_STEP_SHARE * target)))
-        )
+        weakest = least if basis.size else min(least, FIRST_STEP_SHARE * target)
+        count = int(np.count_nonzero(directions.strengths >= weakest))
         if count and basis.size < basis.rows.total:
-            directions = directions.strongest(count)
-            expansions.append(
-                Expansion(subspace, directions, _shifts(subspace, directions, steps, spare / len(subspaces)))
-            )
+            kept = directions.strongest(count)
+            expansions.append(Expansion(subspace, kept, _shifts(subspace, kept, steps, spare / len(subspaces))))
     return expansions
 
 
@@ -182,10 +179,7 @@ def expand(expansions: list[Expansion], target: float, spare: float) -> tuple[in
     seconds = time.perf_counter() - started
     del requests
     _tidy(spare)
-    added = 0
-    for expansion in expansions:
-        added += expansion.subspace.side.extend(solutions.pop(0))
-    return added, seconds
+    return sum(expansion.subspace.side.extend(solutions.pop(0)) for expansion in expansions), seconds
 
 
 def _shifts(subspace: Subspace, directions: Directions, steps: float, spare: float) -> list[complex]:

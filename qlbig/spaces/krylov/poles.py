@@ -142,11 +142,8 @@ def _reflected(points: np.ndarray) -> np.ndarray:
     left = np.mean(points.real < 0)
     if min(left, 1 - left) > 0.3:
         return points
-    return (
-        np.copysign(points.real, 0.5 - left) + 1j * points.imag
-        if np.iscomplexobj(points)
-        else np.copysign(points, 0.5 - left)
-    )
+    mirrored = np.copysign(points.real, 0.5 - left)
+    return mirrored + 1j * points.imag if np.iscomplexobj(points) else mirrored
 
 
 def _factors(points: np.ndarray, poles: Sequence[complex], real: bool) -> np.ndarray:
