@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import scipy.sparse as sp
 import typer
@@ -20,8 +20,9 @@ from qlbig.io.matrices import Variable, describe
 from qlbig.io.problem import read_document
 from qlbig.lowrank import LowRank
 from qlbig.runtime.arrays import shape_text
+from qlbig.runtime.types import Matrix
 
-Account = tuple[dict[str, str], dict[str, Any]]
+Account = tuple[dict[str, str], dict[str, object]]
 """A file's description as lines, and as a JSON record."""
 
 
@@ -32,7 +33,7 @@ def info(
     """Describe a matrix, problem, result or checkpoint file."""
     from qlbig.io.results import is_result  # h5py is slow to import
 
-    tests: dict[str, Any] = {"checkpoint": is_checkpoint, "result": is_result, "problem": _is_problem}
+    tests = {"checkpoint": is_checkpoint, "result": is_result, "problem": _is_problem}
     kind = next((kind for kind, test in tests.items() if test(file)), "matrix")
     lines, record = {"problem": _problem, "matrix": _matrix}.get(kind, _result)(file)
     if as_json:
@@ -58,11 +59,11 @@ def equation_lines(equation: Equation) -> dict[str, str]:
     return lines
 
 
-def _matrix_text(matrix: Any) -> str:
+def _matrix_text(matrix: Matrix) -> str:
     if isinstance(matrix, LowRank):
         storage = f"factors of rank {matrix.rank}"
     else:
-        storage = f"sparse, {matrix.nnz:,} entries" if sp.issparse(matrix) else "dense"
+        storage = f"sparse, {matrix.nnz:,} entries" if isinstance(matrix, sp.sparray) else "dense"
     return f"{shape_text(matrix.shape)}, {matrix.dtype}, {storage}"
 
 

@@ -9,9 +9,8 @@ import typer
 
 from qlbig.cli import report
 from qlbig.errors import InputError
-from qlbig.io import load
+from qlbig.io import load, load_problem
 from qlbig.io.atomic import replacing, require_writable
-from qlbig.io.problem import build, read_document, validate
 from qlbig.plot import overview
 from qlbig.plot.canvas import library
 
@@ -49,15 +48,13 @@ def plot(
     suffix = Path(output).suffix.lower()
     if suffix not in FORMATS:
         raise InputError(f"cannot draw to {output}: the name must end in {', '.join(FORMATS)}")
-    path = file if is_problem else problem
-    description = validate(read_document(path), path) if path else None
     require_writable(output, [file, *([problem] if problem else [])])
-    equation = build(description) if description else None
     if result is not None:
-        overview(result, figure, equation=equation, interval=interval)
-    elif description and equation:
+        overview(result, figure, equation=load_problem(problem).equation if problem else None, interval=interval)
+    else:
+        equation, options = load_problem(file)
         # A picture must not resume, replace or remove the checkpoint of a real run.
-        overview(equation, figure, interval=interval, **description.options | {"checkpoint": None})
+        overview(equation, figure, interval=interval, **options | {"checkpoint": None})
     with replacing(output) as draft:
         figure.savefig(draft, format=suffix[1:], dpi=DOTS_PER_INCH)
     report.show({"saved": output})

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -36,16 +35,8 @@ def export(result: Result, path: FilePath) -> None:
     left, right = (rows.on_leader(side) for side, rows in zip((X.left, X.right), X.layout, strict=True))
     if not X.layout[0].leads:
         return
-    variables: dict[str, Any] = {
-        "left": left,
-        "core": X.core,
-        "right": right,
-        "sigma": result.sigma,
-        "sigma_error": result.sigma_error,
-        "residual": result.residual,
-        "converged": result.converged,
-        "status": result.status.value,
-    }
+    figures = {name: getattr(result, name) for name in ("sigma", "sigma_error", "residual", "converged")}
+    variables = {"left": left, "core": X.core, "right": right, **figures, "status": result.status.value}
     with replacing(path) as draft, draft.open("wb") as file:
         if Path(path).suffix.lower() == ".npz":
             np.savez(file, **variables)

@@ -6,6 +6,7 @@ import dataclasses
 import math
 import zlib
 from collections.abc import Iterable
+from functools import cache
 from typing import Any, NamedTuple
 
 import h5py
@@ -19,6 +20,7 @@ from qlbig.io.text import open_file
 from qlbig.lowrank import LowRank
 from qlbig.result import Result
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Sigma
 from qlbig.runtime.version import __version__
 from qlbig.status import Status, Step
 
@@ -44,7 +46,7 @@ class Factor(NamedTuple):
 
 
 def factors_of(result: Result) -> list[Factor]:
-    factors, names = [], dict[Any, str]()
+    factors, names = [], dict[object, str]()
     for group, matrix in _matrices(result).items():
         for part, rows in zip(FACTORS, (matrix.layout[0], Rows(len(matrix.core)), matrix.layout[1]), strict=True):
             name, array = f"{group}/{part}", getattr(matrix, part)
@@ -93,20 +95,16 @@ def read(path: FilePath) -> Result:
         raise InputError(f"{path}: is not a qlbig result file, which 'qlbig solve -o' or Result.save writes")
     with open_hdf5(path) as file:
         _require_known_version(read_attribute(file, "format_version"))
-        arrays: dict[Any, np.ndarray] = {}
+        array = cache(_read_array)  # what was shared on saving is shared again
+
+        def matrix(name: str) -> LowRank:
+            left, core, right = (array(member(file, f"{name}/{part}")) for part in FACTORS)
+            return LowRank(left, right, core)
+
         terms = members(member(file, "N"))
-        if "core" in terms:
-            N: Any = _read_matrix(file, "N", arrays)
-        else:
-            N = [_read_matrix(file, f"N/{index}", arrays) for index in range(len(terms))]
-        return Result(
-            X=_read_matrix(file, "X", arrays),
-            M=_read_matrix(file, "M", arrays),
-            N=N,
-            status=Status(read_attribute(file, "status")),
-            history=_read_history(file),
-            **_read_figures(file),
-        )
+        N = matrix("N") if "core" in terms else [matrix(f"N/{index}") for index in range(len(terms))]
+        X, M, status = matrix("X"), matrix("M"), Status(read_attribute(file, "status"))
+        return Result(X=X, M=M, N=N, status=status, history=_read_history(file), **_read_figures(file))
 
 
 def is_result(path: FilePath) -> bool:
@@ -130,7 +128,7 @@ def _text(text: str) -> np.ndarray:
     return np.array(encoded, h5py.string_dtype("utf-8", max(1, len(encoded))))
 
 
-def _column(values: list[Any]) -> np.ndarray:
+def _column(values: list[Sigma] | list[str]) -> np.ndarray:
     """One field of every step. With several terms, a σ that is not yet known is a whole row of NaN."""
     if values and isinstance(values[0], str):
         return np.array([value.encode() for value in values])
@@ -145,7 +143,7 @@ def _write_array(dataset: h5py.Dataset, pieces: Iterable[np.ndarray]) -> None:
     dataset.attrs["crc32"] = np.uint32(checksum)
 
 
-def _require_known_version(version: Any) -> None:
+def _require_known_version(version: object) -> None:
     if not isinstance(version, int) or version < 1:
         raise InputError("is damaged: it has no valid format_version")
     if version > VERSION:
@@ -154,25 +152,15 @@ def _require_known_version(version: Any) -> None:
         )
 
 
-def _read_array(dataset: Any) -> np.ndarray:
+def _read_array(dataset: h5py.Dataset) -> np.ndarray:
     array = read_dataset(dataset)
     if zlib.crc32(array.data) != read_attribute(dataset, "crc32"):
         raise InputError(f"is damaged: {dataset.name} does not match its checksum; copy the file or solve again")
     return array
 
 
-def _read_matrix(file: h5py.File, name: str, arrays: dict[Any, np.ndarray]) -> LowRank:
-    """`arrays` holds the datasets read so far, so that what was shared on saving is shared again."""
-    datasets = [member(file, f"{name}/{part}") for part in FACTORS]
-    for dataset in datasets:
-        if dataset.id not in arrays:
-            arrays[dataset.id] = _read_array(dataset)
-    left, core, right = (arrays[dataset.id] for dataset in datasets)
-    return LowRank(left, right, core)
-
-
 def _read_history(file: h5py.File) -> list[Step]:
-    def entry(value: Any) -> Any:
+    def entry(value: np.ndarray | bytes) -> Any:
         return value.decode() if isinstance(value, bytes) else value if value.ndim else value.item()
 
     present = members(member(file, "history"))

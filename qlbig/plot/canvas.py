@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qlbig.errors import InputError
 from qlbig.result import Result
@@ -24,7 +24,7 @@ def library(module: str) -> ModuleType:
         raise InputError(f'pictures need matplotlib: pip install "qlbig[plot]" ({error})') from error
 
 
-def axes(ax: Any, xlabel: str, ylabel: str, title: str) -> Axes:
+def axes(ax: Axes | None, xlabel: str, ylabel: str, title: str) -> Axes:
     if ax is None:
         ax = library("pyplot").subplots(figsize=PANEL_INCHES, layout="constrained")[1]
     elif not isinstance(ax, library("axes").Axes):
@@ -52,7 +52,7 @@ def legend(ax: Axes) -> None:
     ax.legend(fontsize="small", framealpha=0.9)
 
 
-def require_result(result: Any) -> None:
+def require_result(result: object) -> None:
     if not isinstance(result, Result):
         raise InputError(
             f"result must be a qlbig.Result, not {type(result).__name__}; qlbig.load reads one from a file"

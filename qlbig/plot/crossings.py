@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import brentq
@@ -37,7 +37,7 @@ def roots(
     *,
     equation: Equation | None = None,
     interval: tuple[float, float] | None = None,
-    **options: Any,
+    **options: object,
 ) -> Axes:
     """Draw f(M + σ N) and the diagonal, and mark the roots where they meet; for one term f(X) C.
 
@@ -60,7 +60,7 @@ def roots(
     return draw(subject, subject.curve(), ax, interval)
 
 
-def checked_interval(interval: Any) -> tuple[float, float] | None:
+def checked_interval(interval: tuple[float, float] | None) -> tuple[float, float] | None:
     if interval is None:
         return None
     try:

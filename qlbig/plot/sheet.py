@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import textwrap
 import warnings
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qlbig.equation import Equation
 from qlbig.errors import InputError
@@ -25,7 +26,7 @@ def overview(
     *,
     equation: Equation | None = None,
     interval: tuple[float, float] | None = None,
-    **options: Any,
+    **options: object,
 ) -> Figure:
     """Draw every picture that applies, and return the figure.
 
@@ -44,7 +45,7 @@ def overview(
     interval = crossings.checked_interval(interval)
     subject = Subject.of(source, equation, options)
     plain = [panels.residual, *([panels.sigma] if subject.terms else []), panels.singular_values]
-    pictures: list[Any] = [partial(picture, subject.result) for picture in plain if subject.solved]
+    pictures: list[Callable[[Axes], object]] = [partial(picture, subject.result) for picture in plain if subject.solved]
     if subject.terms == 1:
         try:
             pictures.append(partial(crossings.draw, subject, subject.curve(), interval=interval))

@@ -44,7 +44,7 @@ class Curve:
         costly: Whether a value takes so long that few should be asked for.
     """
 
-    at: Callable[[Any], complex]
+    at: Callable[[complex], complex]
     scale: float
     costly: bool = False
 
@@ -58,7 +58,7 @@ class Subject:
     solved: bool = True
 
     @classmethod
-    def of(cls, source: Any, equation: Any, options: dict[str, Any]) -> Subject:
+    def of(cls, source: object, equation: object, options: dict[str, Any]) -> Subject:
         if isinstance(source, Equation) and equation is None:
             return cls._by_solving(source, options)
         if not isinstance(source, Result):
@@ -67,12 +67,13 @@ class Subject:
             raise InputError(f"unexpected {', '.join(options)}: the solver's options apply only to an Equation")
         if equation is not None and not isinstance(equation, Equation):
             raise InputError(f"equation must be a qlbig.Equation, not {type(equation).__name__}")
-        if equation is not None and (equation.shape, len(equation.terms)) != (source.X.shape, _terms(source)):
+        subject = cls(source, equation)
+        if equation is not None and (equation.shape, len(equation.terms)) != (source.X.shape, subject.terms):
             raise InputError(
-                f"the result is not this equation's: it has X {shape_text(source.X.shape)} and {_terms(source)} "
+                f"the result is not this equation's: it has X {shape_text(source.X.shape)} and {subject.terms} "
                 f"term(s), the equation {shape_text(equation.shape)} and {len(equation.terms)}"
             )
-        return cls(source, equation)
+        return subject
 
     @classmethod
     def _by_solving(cls, equation: Equation, options: dict[str, Any]) -> Subject:
@@ -92,7 +93,7 @@ class Subject:
 
     @property
     def terms(self) -> int:
-        return _terms(self.result)
+        return np.size(self.result.sigma) if self.result.f else 0
 
     @property
     def text(self) -> str:
@@ -116,7 +117,7 @@ class Subject:
             return Curve(lambda point: sigma + result.rate * (point - sigma), scale)
         scalar = f.scalar_equation(Options())
 
-        def at(point: Any) -> complex:
+        def at(point: complex) -> complex:
             with np.errstate(all="ignore"):
                 value = np.complex128(np.ravel(scalar.value(frame, M + (point if point.imag else point.real) * N))[0])
             return value if np.isfinite(value) else np.complex128(math.nan)
@@ -142,10 +143,6 @@ class Subject:
         return f
 
 
-def _terms(result: Result) -> int:
-    return np.size(result.sigma) if result.f else 0
-
-
 def _in_one_frame(result: Result) -> tuple[Frame, np.ndarray, np.ndarray]:
     """Common bases and the cores of M and N in them, so that no point of the curve touches a long vector."""
     M, N = result.M, result.N if isinstance(result.N, LowRank) else result.N[0]
@@ -159,13 +156,10 @@ def _in_one_frame(result: Result) -> tuple[Frame, np.ndarray, np.ndarray]:
     return Frame(left, right, M.layout), left_M @ M.core @ right_M.T, left_N @ N.core @ right_N.T
 
 
-def _common_basis(first: np.ndarray, second: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+def _common_basis(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """An orthonormal basis, and each block's coordinates in it."""
-    if np.array_equal(first, second):
-        basis, triangle = np.linalg.qr(first)
-        return basis, triangle, triangle
-    basis, triangle = np.linalg.qr(np.hstack([first, second]))
-    return basis, triangle[:, : first.shape[1]], triangle[:, first.shape[1] :]
+    basis, triangle = np.linalg.qr(first if np.array_equal(first, second) else np.hstack([first, second]))
+    return basis, triangle[:, : first.shape[1]], triangle[:, triangle.shape[1] - second.shape[1] :]
 
 
 def _is_affine(text: str) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +20,10 @@ from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.operands import adjoint, as_matrix
 from qlbig.runtime.arrays import as_columns, as_sparse, require_finite, shape_text
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Matrix
+
+Stored: TypeAlias = np.ndarray | sp.csr_array | sp.csc_array
+Scalable = TypeVar("Scalable", Stored, LowRank)
 
 
 class MatrixReader:
@@ -30,16 +34,16 @@ class MatrixReader:
 
     def __init__(self, assembly: Assembly | None = None) -> None:
         self.assembly = assembly or Assembly()
-        self._matrices: dict[Source, Any] = {}
+        self._matrices: dict[Source, Matrix] = {}
         self._galleries: dict[str, Equation] = {}
 
-    def gallery(self, name: str, parameters: dict[str, Any]) -> Equation:
+    def gallery(self, name: str, parameters: dict[str, float]) -> Equation:
         request = repr((name, parameters))
         if request not in self._galleries:
             self._galleries = {request: PROBLEMS[name](self.assembly, **parameters)}
         return self._galleries[request]
 
-    def matrix(self, source: Source) -> Any:
+    def matrix(self, source: Source) -> Matrix:
         """A, B, a mass matrix, or a C, D or named matrix that is given in full."""
         if source not in self._matrices:
             self._matrices[source] = as_matrix(self.whole(source), source.key)
@@ -56,11 +60,11 @@ class MatrixReader:
         with naming(source.key):
             return adjusted(self.read(source.file, source.name), source)
 
-    def read(self, file: Path, name: str | None) -> Any:
+    def read(self, file: Path, name: str | None) -> Stored:
         return read_matrix(file, name)
 
 
-def adjusted(stored: Any, source: Source) -> Any:
+def adjusted(stored: Stored, source: Source) -> Stored:
     """The stored matrix in doubles, with the source's transpose, columns and scale."""
     label = str(source.file)
     matrix = as_sparse(stored, label) if sp.issparse(stored) and stored.ndim == 2 else as_columns(stored, label)
@@ -69,7 +73,7 @@ def adjusted(stored: Any, source: Source) -> Any:
     return selected(matrix, source, matrix.shape[0])
 
 
-def selected(matrix: Any, source: Source, height: int) -> Any:
+def selected(matrix: Stored, source: Source, height: int) -> Stored:
     """The source's columns and scale, applied to some or all of a matrix's `height` rows."""
     if source.columns is not None:
         if max(source.columns) >= matrix.shape[1]:
@@ -105,17 +109,17 @@ def _from_files(given: dict[str, Any], reader: MatrixReader) -> Equation:
     return Equation(A, B, mass=mass, **{"C": None} | _data(given, reader, (A.shape[0], B.shape[0]), None))
 
 
-def _square(source: Source, reader: MatrixReader) -> Any:
+def _square(source: Source, reader: MatrixReader) -> Matrix:
     matrix = reader.matrix(source)
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{source.key} must be square, but {source.file} gives {shape_text(matrix.shape)}")
     return matrix
 
 
-def _data(given: dict[str, Any], reader: MatrixReader, shape: tuple[int, int], model: Any) -> dict[str, Any]:
+def _data(given: dict[str, Any], reader: MatrixReader, shape: tuple[int, int], model: object) -> dict[str, Any]:
     """C, D, f and names, as far as they are given. `model` is the gallery problem, if there is one."""
 
-    def matrix(entry: Any, name: str) -> Any:
+    def matrix(entry: object, name: str) -> object:
         if isinstance(entry, list):
             return [matrix(term, name) for term in entry]
         if isinstance(entry, Scaled):
@@ -124,7 +128,7 @@ def _data(given: dict[str, Any], reader: MatrixReader, shape: tuple[int, int], m
             return _product(entry, reader, shape if name in ("C", "D") else None)
         return reader.matrix(entry) if isinstance(entry, Source) else entry
 
-    arguments: dict[str, Any] = {name: matrix(given[name], name) for name in ("C", "D") if name in given}
+    arguments: dict[str, object] = {name: matrix(given[name], name) for name in ("C", "D") if name in given}
     if "names" in given:
         names = {name: matrix(entry, "names") for name, entry in given["names"].items()}
         arguments["names"] = (getattr(model, "names", None) or {}) | names
@@ -157,6 +161,6 @@ def _require_height(source: Source, shape: tuple[int, int], height: int, like: s
         raise InputError(f"{source.key} is {shape_text(shape)}, but must have {height} rows like {like}{hint}")
 
 
-def _times(matrix: Any, scale: Any) -> Any:
+def _times(matrix: Scalable, scale: complex) -> Scalable:
     with np.errstate(over="ignore", invalid="ignore"):  # the equation refuses what is not finite
         return matrix if scale == 1 else matrix * scale

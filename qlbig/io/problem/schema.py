@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -36,7 +37,7 @@ class Source:
     name: str | None = None
     transpose: bool = False
     columns: tuple[int, ...] | None = None
-    scale: Any = 1.0
+    scale: complex = 1.0
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,14 @@ class Factors:
     left: Source
     right: Source | None
     core: Source | None
-    scale: Any
+    scale: complex
 
 
 @dataclass(frozen=True)
 class Scaled:
     """A multiple of the gallery problem's own C or D."""
 
-    scale: Any
+    scale: complex
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Description:
 
     path: Path
     equation: dict[str, Any]
-    gallery: tuple[str, dict[str, Any]] | None
+    gallery: tuple[str, dict[str, float]] | None
     options: dict[str, Any]
     files: tuple[Path, ...]
 
@@ -90,7 +91,7 @@ def validate(document: dict[str, Any], path: FilePath) -> Description:
     return Description(Path(path), equation, gallery, options, tuple(dict.fromkeys([Path(path), *matrices.files])))
 
 
-def _require_complete(given: dict[str, Any]) -> None:
+def _require_complete(given: Collection[str]) -> None:
     if "gallery" in given:
         for name in ("A", "B", "mass"):
             if name in given:
@@ -103,7 +104,7 @@ def _require_complete(given: dict[str, Any]) -> None:
         raise InputError("equation.f is given but equation.C is not; add C, or leave out both for a Sylvester equation")
 
 
-def _gallery(value: Any) -> tuple[str, dict[str, Any]]:
+def _gallery(value: Any) -> tuple[str, dict[str, float]]:
     key = "equation.gallery"
     example = 'a table such as { name = "heat", points = 100 }'
     require(isinstance(value, dict) and isinstance(value.get("name"), str), key, example, value)
@@ -120,7 +121,7 @@ def _gallery(value: Any) -> tuple[str, dict[str, Any]]:
     return name, {parameter: setting for parameter, setting in value.items() if parameter != "name"}
 
 
-def _options(value: Any, folder: Path) -> dict[str, Any]:
+def _options(value: object, folder: Path) -> dict[str, Any]:
     options = dict(table(value, "solver", SOLVER_KEYS, _IN_EQUATION))
     if "checkpoint" in options:
         options["checkpoint"] = file_path(options["checkpoint"], "solver.checkpoint", folder)
@@ -144,7 +145,7 @@ class _Matrices:
         self.folder, self.has_gallery = folder, has_gallery
         self.files: list[Path] = []
 
-    def argument(self, name: str, value: Any) -> Any:
+    def argument(self, name: str, value: Any) -> object:
         key = f"equation.{name}"
         several = isinstance(value, list)
         if name == "f":
@@ -164,20 +165,17 @@ class _Matrices:
             return [self._data(term, f"{key}[{index}]") for index, term in enumerate(value)]
         return self._data(value, key) if name in ("C", "D") else self._source(value, key)
 
-    def _named(self, value: Any, key: str) -> Any:
+    def _named(self, value: object, key: str) -> Source | Factors | complex:
         is_matrix = isinstance(value, str | list) or (isinstance(value, dict) and not value.keys() & {"real", "imag"})
         return self._matrix(value, key) if is_matrix else number(value, key)
 
-    def _data(self, value: Any, key: str) -> Source | Factors | Scaled:
+    def _data(self, value: object, key: str) -> Source | Factors | Scaled:
         if self.has_gallery and isinstance(value, dict) and value.keys() == {"scale"}:
             return Scaled(number(value["scale"], f"{key}.scale"))
         return self._matrix(value, key)
 
-    def _matrix(self, value: Any, key: str) -> Source | Factors:
-        if not isinstance(value, dict):
-            return self._source(value, key)
-        table(value, key, SOURCE_KEYS + FACTOR_KEYS)
-        if not value.keys() & FACTOR_KEYS:
+    def _matrix(self, value: object, key: str) -> Source | Factors:
+        if not isinstance(value, dict) or not table(value, key, SOURCE_KEYS + FACTOR_KEYS).keys() & FACTOR_KEYS:
             return self._source(value, key)
         inside = dict.fromkeys(SOURCE_KEYS, "it describes one file, so it goes inside: left = { file = …, … }")
         table(value, key, (*FACTOR_KEYS, "scale"), inside)
