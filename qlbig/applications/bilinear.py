@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 import qlbig
 from qlbig.equation import Equation
@@ -21,6 +22,7 @@ from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import adjoint, as_matrix, is_complex, require_shape
 from qlbig.result import Result
 from qlbig.runtime.arrays import EPSILON, as_columns, require_finite, shape_text
+from qlbig.runtime.types import Matrix
 
 __all__ = ["gramian"]
 
@@ -30,7 +32,7 @@ MAX_TERMS = 120
 MAX_BLOCK_ENTRIES = 2000**2
 
 
-def gramian(A: Any, K: Any, B: Any, mass: Any = None, **options: Any) -> Result:
+def gramian(A: Matrix, K: Any, B: ArrayLike, mass: Matrix | None = None, **options: Any) -> Result:
     """Solve A X Eᴴ + E X Aᴴ + Σ Kⱼ X Kⱼᴴ + B Bᴴ = 0, with the signs of control theory: A is stable.
 
     A coupling of rank r gives r (r + 1) / 2 linear terms, or r² for complex data. The result's `rate` is the spectral

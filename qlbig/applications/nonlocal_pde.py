@@ -9,10 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from qlbig.equation import Equation
 from qlbig.errors import InputError
@@ -22,11 +22,12 @@ from qlbig.runtime.arrays import as_array, require_finite, shape_text
 
 __all__ = ["equation", "sample"]
 
-Products = Sequence[tuple[Any, Any]]
+Factor = Callable[..., ArrayLike] | complex
+Products = Sequence[tuple[Factor, Factor]]
 
 
 def equation(
-    g: Callable[[Any], Any],
+    g: Callable[[float], complex],
     c: Products,
     d: Products,
     points: int,
@@ -56,7 +57,7 @@ def sample(function: Products, points: int, dimensions: int = 2) -> LowRank:
     return _sample(function, "function", points, _halves(points, dimensions))
 
 
-def _halves(points: Any, dimensions: Any) -> tuple[int, int]:
+def _halves(points: object, dimensions: object) -> tuple[int, int]:
     """How many coordinates go to the rows, and how many to the columns."""
     if isinstance(points, bool) or not isinstance(points, Integral) or points < 1:
         raise InputError(f"points must be a whole number of at least 1, not {points!r}")
@@ -70,7 +71,7 @@ def _laplacian(points: int, dimensions: int) -> sp.csr_array:
     return sp.csr_array(line if dimensions == 1 else sp.kronsum(line, line))
 
 
-def _sample(function: Any, name: str, points: int, halves: tuple[int, int]) -> LowRank:
+def _sample(function: Products, name: str, points: int, halves: tuple[int, int]) -> LowRank:
     pairs = function if isinstance(function, list | tuple) else ()
     if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
         raise InputError(f"{name} must be a list of pairs [(p, q), ...], which stands for the sum of the products p q")
@@ -82,7 +83,7 @@ def _sample(function: Any, name: str, points: int, halves: tuple[int, int]) -> L
     return LowRank(*factors)
 
 
-def _values(factor: Any, name: str, nodes: np.ndarray, dimensions: int) -> np.ndarray:
+def _values(factor: Factor, name: str, nodes: np.ndarray, dimensions: int) -> np.ndarray:
     coordinates = [axis.ravel() for axis in np.meshgrid(*[nodes] * dimensions, indexing="ij")]
     try:
         # NumPy would take a second coordinate for the array to write np.sin's result to.

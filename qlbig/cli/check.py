@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from qlbig.cli import report
 from qlbig.cli.flags import AsJson, ProblemFile, merged_options, with_solver_flags
 from qlbig.cli.info import equation_lines
 from qlbig.io.limits import naming
 from qlbig.io.problem import build, read_document, validate
+from qlbig.io.problem.document import Table
 from qlbig.matrices.operands import rows_of
 from qlbig.options import Options
 from qlbig.runtime import threads
@@ -17,7 +16,7 @@ from qlbig.solver.planning import make_plan
 
 
 @with_solver_flags
-def check(problem: ProblemFile, as_json: AsJson = False, *, flags: dict[str, Any]) -> int:
+def check(problem: ProblemFile, as_json: AsJson = False, *, flags: Table) -> int:
     """Validate a problem file and estimate its memory, without solving."""
     description = validate(read_document(problem), problem)
     options = Options.from_keywords(merged_options(description.options, flags))

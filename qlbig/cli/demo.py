@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -12,6 +12,7 @@ from qlbig.cli import report
 from qlbig.cli.flags import AsJson, Output, merged_options, with_solver_flags
 from qlbig.cli.solve import finish, require_outputs
 from qlbig.gallery import heat
+from qlbig.io.problem.document import Table
 from qlbig.runtime.memory import bytes_text, peak_resident
 from qlbig.runtime.signals import stoppable
 
@@ -22,21 +23,16 @@ def demo(
     output: Output = None,
     as_json: AsJson = False,
     *,
-    flags: dict[str, Any],
+    flags: Table,
 ) -> int:
     """Solve a generated heat problem whose X is 250,000 x 250,000."""
     options = merged_options({}, flags)
     require_outputs(output, options)
     with stoppable(lambda: heat(points), options) as equation:
-        return _show(equation, points, output, options, as_json)
-
-
-def _show(equation: qlbig.Equation, points: int, output: str | None, options: dict[str, Any], as_json: bool) -> int:
-    if not as_json:
-        report.say(f"A X + X A + trace(X) C = D, where A is the Laplacian on a {points} × {points} grid")
-    result = qlbig.solve(equation, **options)
-    peak, dense = peak_resident(), math.prod(equation.shape) * equation.dtype.itemsize
-    line = f"{bytes_text(peak)} at the peak; a dense X alone would take {bytes_text(dense)}"
-    return finish(
-        result, output, options, as_json, {"memory": peak, "dense_memory": dense} if as_json else {"memory": line}
-    )
+        if not as_json:
+            report.say(f"A X + X A + trace(X) C = D, where A is the Laplacian on a {points} × {points} grid")
+        result = qlbig.solve(equation, **options)
+        peak, dense = peak_resident(), math.prod(equation.shape) * equation.dtype.itemsize
+        line = f"{bytes_text(peak)} at the peak; a dense X alone would take {bytes_text(dense)}"
+        extras: Table = {"memory": peak, "dense_memory": dense} if as_json else {"memory": line}
+        return finish(result, output, options, as_json, extras)

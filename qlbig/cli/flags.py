@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from qlbig.errors import InputError
+from qlbig.io.problem.document import Table
 from qlbig.options import CHOICES, Options
 
 ProblemFile = Annotated[Path, typer.Argument(metavar="PROBLEM", help="A TOML problem file.", readable=False)]
@@ -47,7 +48,7 @@ def with_solver_flags(command: Callable[..., int]) -> Callable[..., int]:
     """Give a command a flag for each solver option. Those that were set reach its parameter `flags` as a dict."""
 
     @functools.wraps(command)
-    def run(**arguments: Any) -> int:
+    def run(**arguments: object) -> int:
         given = {name: arguments.pop(name) for name in SOLVER_FLAGS}
         flags = {name: _parsed(name, value) for name, value in given.items() if value not in (None, [], ())}
         return command(**arguments, flags=flags)
@@ -59,7 +60,7 @@ def with_solver_flags(command: Callable[..., int]) -> Callable[..., int]:
     return run
 
 
-def merged_options(from_file: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+def merged_options(from_file: Table, flags: Table) -> Table:
     """The solver's keywords, checked; a flag wins over the file."""
     options = {"progress": True} | from_file | flags
     if flags.get("method") in ("extended", "dense") and "poles" not in flags:

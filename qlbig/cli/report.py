@@ -8,7 +8,6 @@ import re
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -30,7 +29,7 @@ def show(lines: Mapping[str, str]) -> None:
         say(f"{label:<{width}}  {text}")
 
 
-def show_json(record: Mapping[str, Any]) -> None:
+def show_json(record: Mapping[str, object]) -> None:
     """Print one object of strict JSON, in which NaN and infinity are null."""
     say(json.dumps(_json_value(record), allow_nan=False))
 
@@ -56,9 +55,8 @@ def failure(status: str, message: str, as_json: bool) -> None:
     """Report a run that ends without a result."""
     note(f"error: {message}")
     if as_json:
-        unknown = dict.fromkeys(("sigma", "sigma_error", "residual", "rank", "seconds"))
         with suppress(InputError):
-            show_json({"status": status, "converged": False, **unknown, "message": message})
+            _show_unfinished(status, message, None)
 
 
 def stop(latest: Step | None, as_json: bool) -> None:
@@ -67,13 +65,15 @@ def stop(latest: Step | None, as_json: bool) -> None:
     message = f"stopped{reached}; the same command carries on"
     note(message)
     if as_json:
-        figures = {
-            name: getattr(latest, name, None) for name in ("sigma", "sigma_error", "residual", "rank", "seconds")
-        }
-        show_json({"status": Status.INTERRUPTED.value, "converged": False, **figures, "message": message})
+        _show_unfinished(Status.INTERRUPTED.value, message, latest)
 
 
-def record(result: Result) -> dict[str, Any]:
+def _show_unfinished(status: str, message: str, latest: Step | None) -> None:
+    figures = {name: getattr(latest, name, None) for name in ("sigma", "sigma_error", "residual", "rank", "seconds")}
+    show_json({"status": status, "converged": False, **figures, "message": message})
+
+
+def record(result: Result) -> dict[str, object]:
     """A result's figures, for `show_json`."""
     figures = ("converged", "sigma", "sigma_error", "residual", "seconds", "rate", "other_sigmas", "evaluations")
     words = ("f", "method", "linear_solver", "sigma_method", "message")
@@ -92,7 +92,7 @@ def plain(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
-def _json_value(value: Any) -> Any:
+def _json_value(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, complex):

@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -18,6 +18,7 @@ from qlbig.errors import InputError, QlbigError
 from qlbig.io import exports
 from qlbig.io.atomic import require_writable
 from qlbig.io.problem import read_document, validate
+from qlbig.io.problem.document import Table
 from qlbig.result import Result
 from qlbig.runtime.signals import stoppable
 from qlbig.status import Status
@@ -32,7 +33,7 @@ def solve(
         bool, typer.Option("--all", help="Find every solution; result.h5 becomes result-1.h5, result-2.h5, ...")
     ] = False,
     *,
-    flags: dict[str, Any],
+    flags: Table,
 ) -> int:
     """Solve the equation in a problem file.
 
@@ -58,7 +59,7 @@ def solve(
         return _finish_all(results, output, options, as_json)
 
 
-def _finish_all(results: list[Result], output: str | None, options: dict[str, Any], as_json: bool) -> int:
+def _finish_all(results: list[Result], output: str | None, options: Table, as_json: bool) -> int:
     if not results:
         report.failure(Status.NO_ROOT_FOUND.value, "no solution was found; try another --bracket", as_json)
         return report.NOT_SOLVED
@@ -75,7 +76,7 @@ def _finish_all(results: list[Result], output: str | None, options: dict[str, An
     return max(exit_status(result, options) for result in results)
 
 
-def require_outputs(output: str | None, options: dict[str, Any], inputs: Sequence[Path] = ()) -> None:
+def require_outputs(output: str | None, options: Table, inputs: Sequence[Path] = ()) -> None:
     """Refuse a result or a checkpoint that could not be written, or that would destroy another file of this run."""
     checkpoints = [options["checkpoint"]] if options.get("checkpoint") else []
     for checkpoint in checkpoints:
@@ -84,13 +85,7 @@ def require_outputs(output: str | None, options: dict[str, Any], inputs: Sequenc
         require_writable(output, [*inputs, *checkpoints])
 
 
-def finish(
-    result: Result,
-    output: str | None,
-    options: dict[str, Any],
-    as_json: bool,
-    extras: dict[str, Any] | None = None,
-) -> int:
+def finish(result: Result, output: str | None, options: Table, as_json: bool, extras: Table | None = None) -> int:
     """Save and print a result, with any extra lines or JSON fields, and return the exit status."""
     written, unsaved = None, False
     try:
@@ -105,7 +100,7 @@ def finish(
     return report.BAD_INPUT if unsaved else exit_status(result, options)
 
 
-def exit_status(result: Result, options: dict[str, Any]) -> int:
+def exit_status(result: Result, options: Table) -> int:
     if result.status is Status.INTERRUPTED and options.get("checkpoint"):
         return report.STOPPED_WITH_CHECKPOINT
     return report.SOLVED if result.converged else report.NOT_SOLVED

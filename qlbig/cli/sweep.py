@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -16,6 +16,7 @@ from qlbig.errors import InputError
 from qlbig.io.atomic import require_writable
 from qlbig.io.limits import naming
 from qlbig.io.problem import read_document, validate
+from qlbig.io.problem.document import Table
 from qlbig.runtime import threads
 from qlbig.runtime.signals import Listener, Stopped, listening
 from qlbig.sweep.folder import UNFINISHED, Folder
@@ -28,7 +29,7 @@ from qlbig.sweep.task import Task, tasks_for
 DEFAULT_MINUTES = 60
 
 
-def _count(text: str) -> Any:
+def _count(text: str) -> typer.models.OptionInfo:
     return typer.Option(min=1, metavar="COUNT", help=text, show_default=False)
 
 
@@ -54,7 +55,7 @@ def sweep(
     no_wait: Annotated[bool, typer.Option("--no-wait", help="Submit to Slurm and return.")] = False,
     as_json: AsJson = False,
     *,
-    flags: dict[str, Any],
+    flags: Table,
 ) -> int:
     """Solve a problem over a grid of values.
 

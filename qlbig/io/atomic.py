@@ -44,19 +44,17 @@ def _draft(path: FilePath) -> Iterator[tuple[Path, Path]]:
     """A new file beside the target, because a rename is atomic only within one file system; and the target."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
         raise InputError(f"the output must be the path of a file, not {path!r}")
-    draft = None
     try:
         target = _target(path)
-        name = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.partial")
-        name.touch(exist_ok=False)
-        draft = name
-        yield draft, target
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}") from error
-    finally:
-        if draft:
+        draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.partial")
+        draft.touch(exist_ok=False)
+        try:
+            yield draft, target
+        finally:
             with suppress(OSError):
                 draft.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}") from error
 
 
 def _target(path: FilePath) -> Path:
@@ -73,10 +71,9 @@ def _target(path: FilePath) -> Path:
 
 
 def _is_same_file(source: FilePath, target: Path) -> bool:
-    try:
+    with suppress(OSError):
         return target.samefile(source)
-    except OSError:
-        return Path(os.path.realpath(source)) == target
+    return Path(os.path.realpath(source)) == target
 
 
 def _flush(path: Path, flags: int) -> None:

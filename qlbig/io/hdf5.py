@@ -1,9 +1,5 @@
 """HDF5 files read as data: nothing leads out of the file, and nothing is allocated that its size cannot justify.
 
-    with open_hdf5(path) as file:
-        U = read_array(file, "solution/U")
-        status = read_attribute(file, "status")
-
 Reach members with `member` and `members`: `file[name]` would follow links. Write text with a fixed length, as
 `np.bytes_`: for a text of varying length the library allocates up to 4 GiB on the file's word, so none is read.
 """
@@ -14,22 +10,19 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO
+from io import BufferedIOBase
+from typing import Any, BinaryIO, cast
 
 import h5py
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.io.limits import naming, require_room
+from qlbig.io.limits import naming, reading, require_room
 from qlbig.io.text import open_file
-
-__all__ = ["is_hdf5", "member", "members", "open_hdf5", "open_stream", "read_array", "read_attribute", "read_dataset"]
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Any other filter would make the library search for a plug-in and run it.
 BUILT_IN_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32, h5py.h5z.FILTER_LZF}
-# h5py maps the library's failures on a damaged file to all of these.
-LIBRARY_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, IndexError)
 HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
 # A heap and each object in it begin with eight bytes and a size of eight more.
 HEAP_HEADER_BYTES = 16
@@ -38,13 +31,13 @@ HEAP_HEADER_BYTES = 16
 class HeapGuard:
     """A stream that checks each global heap as the library reads it: on a damaged one it would loop for ever."""
 
-    def __init__(self, stream: Any) -> None:
+    def __init__(self, stream: BinaryIO) -> None:
         self.stream = stream
         self.read, self.seek, self.tell = stream.read, stream.seek, stream.tell
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: memoryview) -> int:
         start = self.tell()
-        count: int = self.stream.readinto(buffer)
+        count = cast(BufferedIOBase, self.stream).readinto(buffer)
         if bytes(buffer[: len(HEAP_SIGNATURE)]) == HEAP_SIGNATURE:
             self._check_heap(start)
             self.seek(start + count)
@@ -88,13 +81,8 @@ def open_hdf5(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
 def open_stream(stream: BinaryIO) -> Iterator[h5py.File]:
     if not is_hdf5(stream):
         raise InputError("is not an HDF5 file")
-    try:
-        with h5py.File(HeapGuard(stream), "r") as file:
-            yield file
-    except InputError:
-        raise
-    except LIBRARY_ERRORS as error:
-        raise InputError(f"is a damaged or truncated HDF5 file ({error}); copy or save it again") from None
+    with reading("HDF5"), h5py.File(HeapGuard(stream), "r") as file:
+        yield file
 
 
 def members(group: h5py.Group) -> list[str]:
@@ -102,7 +90,7 @@ def members(group: h5py.Group) -> list[str]:
     return [name.decode() for name in group.id]
 
 
-def member(group: h5py.Group, name: str) -> Any:
+def member(group: h5py.Group, name: str) -> h5py.Group | h5py.Dataset:
     """The group or dataset at `name`, which may hold slashes, reached through hard links alone."""
     node = group
     for part in name.strip("/").split("/"):
@@ -125,7 +113,7 @@ def read_array(group: h5py.Group, name: str) -> np.ndarray:
     return read_dataset(member(group, name))
 
 
-def read_dataset(dataset: Any) -> np.ndarray:
+def read_dataset(dataset: h5py.Dataset) -> np.ndarray:
     """The whole of a dataset that `member` returned."""
     what = repr(dataset.name)
     if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
@@ -153,7 +141,7 @@ def _is_written(dataset: h5py.Dataset) -> bool:
     return bool(dataset.id.get_num_chunks() >= chunks)
 
 
-def read_attribute(node: Any, name: str, default: Any = None) -> Any:
+def read_attribute(node: h5py.HLObject, name: str, default: object = None) -> Any:
     """An attribute as text, a Python number or an array; `default` where there is none, or its length varies."""
     if name not in node.attrs:
         return default

@@ -14,6 +14,8 @@ from qlbig.errors import InputError
 FREE_BYTES = 2**28
 # Beyond that, to this multiple of its size. Stencil matrices reach about 30; a file made to exhaust memory, 1000.
 MAX_EXPANSION = 200
+# Libraries map their failures on a damaged, encrypted or unsupported file to all of these.
+LIBRARY_ERRORS = (OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError, OverflowError)
 
 
 def allowance(file_size: int, free: int = FREE_BYTES) -> int:
@@ -41,3 +43,14 @@ def naming(subject: str | os.PathLike[str]) -> Iterator[None]:
         raise InputError(message if message.startswith(f"{subject}: ") else f"{subject}: {message}") from None
     except MemoryError:
         raise InputError(f"{subject}: does not fit in the memory that is available") from None
+
+
+@contextmanager
+def reading(kind: str, *own_errors: type[Exception]) -> Iterator[None]:
+    """A library's failure inside the block means that the file is damaged."""
+    try:
+        yield
+    except InputError:
+        raise
+    except LIBRARY_ERRORS + own_errors as error:
+        raise InputError(f"is a damaged or truncated {kind} file ({error}); copy or save it again") from None

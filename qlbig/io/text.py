@@ -9,10 +9,6 @@ from typing import BinaryIO
 
 from qlbig.errors import InputError
 
-__all__ = ["decode", "open_file", "read_text"]
-
-# Far more than anyone types: a larger file is data that was given in the place of a text.
-MAX_TEXT_BYTES = 2**24
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -38,20 +34,8 @@ def open_file(path: str | os.PathLike[str]) -> BinaryIO:
     raise InputError(f"{path}: is {'a folder' if stat.S_ISDIR(mode) else 'a pipe or a device'}; name a file")
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, without a byte-order mark and with "\\n" for every line end."""
-    with open_file(path) as stream:
-        content = stream.read(MAX_TEXT_BYTES + 1)
-    if len(content) > MAX_TEXT_BYTES:
-        raise InputError(f"{path}: is larger than {MAX_TEXT_BYTES >> 20} MiB, the limit for a text file")
-    try:
-        return decode(content)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
 def decode(content: bytes, *, fallback: str | None = None) -> str:
-    """Bytes as text. `fallback` is the code page for what is not UTF-8, where a wrong guess does no harm."""
+    """UTF-8, -16 or -32 as text whose lines end in "\\n". `fallback` is the code page for what is none of them."""
     encoding = _encoding(content)
     try:
         text = content.decode(encoding)

@@ -10,8 +10,8 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded before the controller looks for libraries)
@@ -42,16 +42,14 @@ class _SerialBlas:
     """The BLAS limit is global to the process, so solves in several threads share one."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._threads = 1
-        self._limit: Any = None
+        self._lock, self._limit = threading.Lock(), ExitStack()
+        self._users, self._threads = 0, 1
 
     def __enter__(self) -> int:
         with self._lock:
             if self._users == 0:
                 self._threads = allowed_threads()
-                self._limit = _blas().limit(limits=1)
+                self._limit.enter_context(_blas().limit(limits=1))
             self._users += 1
             return self._threads
 
@@ -59,7 +57,7 @@ class _SerialBlas:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limit.restore_original_limits()
+                self._limit.close()
 
 
 _serial_blas = _SerialBlas()
@@ -89,7 +87,7 @@ def each(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
     items = list(items)
     if count() == 1 or len(items) < 2:
         return [function(item) for item in items]
-    errors: Any = np.geterr()
+    errors = np.geterr()
 
     def call(item: Item) -> Outcome:
         with np.errstate(**errors):

@@ -6,10 +6,10 @@ import json
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from qlbig.io.atomic import replacing
 from qlbig.io.checkpoints.fingerprint import pairs
+from qlbig.io.problem.document import Table
 from qlbig.result import Result
 from qlbig.status import Status
 from qlbig.sweep.grid import Case
@@ -28,7 +28,7 @@ class Folder:
     def file(self, case: Case, suffix: str) -> Path:
         return self.path / f"{case.name}.{suffix}"
 
-    def record(self, case: Case) -> dict[str, Any]:
+    def record(self, case: Case) -> Table:
         """What is known of the case: at least its `status`."""
         if case.complaint:
             return {"status": "input_error", "message": case.complaint}
@@ -65,6 +65,6 @@ class Folder:
     def keep_failure(self, case: Case, status: str, message: str) -> None:
         self._keep(case, {"status": status, "message": message})
 
-    def _keep(self, case: Case, record: dict[str, Any]) -> None:
+    def _keep(self, case: Case, record: Table) -> None:
         with replacing(self.file(case, "json")) as draft:
             draft.write_text(json.dumps(record | {"problem": case.document}, indent=1) + "\n")

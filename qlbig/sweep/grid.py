@@ -10,7 +10,7 @@ import json
 import math
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +20,7 @@ import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.io.problem import Description, validate
-from qlbig.io.problem.document import number, require, suggestion, table
+from qlbig.io.problem.document import Table, number, require, suggestion, table
 from qlbig.io.problem.schema import EQUATION_KEYS, SOLVER_KEYS
 
 # Each case leaves two files in one folder; a larger grid is far more likely a slip than a plan.
@@ -31,7 +31,7 @@ PASSIVE_OPTIONS = ("progress", "checkpoint", "checkpoint_every")
 OPERATOR_OPTIONS = ("method", "linear_solver", "poles", "backend", "max_memory")
 
 Key = tuple[str, ...]
-Axes = dict[Key, list[Any]]
+Axes = dict[Key, list[object]]
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Case:
     """
 
     name: str
-    document: dict[str, Any]
-    settings: dict[str, Any]
+    document: Table
+    settings: Table
     complaint: str = ""
 
     @property
@@ -64,7 +64,7 @@ class Case:
         return _text([data, self.document.get("solver", {}).get("maxiter")])
 
 
-def read_axes(document: Mapping[str, Any], arguments: Sequence[str]) -> Axes:
+def read_axes(document: Table, arguments: Sequence[str]) -> Axes:
     """The file's [sweep] table, and arguments such as "C.scale=1,2,4", which win."""
     sweep = document.get("sweep", {})
     require(isinstance(sweep, dict), "sweep", "a table of keys and their values", sweep)
@@ -82,7 +82,7 @@ def read_axes(document: Mapping[str, Any], arguments: Sequence[str]) -> Axes:
     return axes
 
 
-def cases_of(document: Mapping[str, Any], path: Path, axes: Axes, flags: Mapping[str, Any]) -> list[Case]:
+def cases_of(document: Table, path: Path, axes: Axes, flags: Table) -> list[Case]:
     """Every combination, the last axis changing fastest. `flags` are solver options that win over the file's."""
     for name in flags:
         if ("solver", name) in axes:
@@ -90,7 +90,7 @@ def cases_of(document: Mapping[str, Any], path: Path, axes: Axes, flags: Mapping
     cases = []
     for values in itertools.product(*axes.values()):
         own = copy.deepcopy({name: entry for name, entry in document.items() if name != "sweep"})
-        changes: dict[Key, Any] = {("solver", name): _as_in_files(value) for name, value in flags.items()}
+        changes: dict[Key, object] = {("solver", name): _as_in_files(value) for name, value in flags.items()}
         changes |= dict(zip(axes, values, strict=True))
         for key in sorted(changes, key=len):  # a whole matrix first, then its scale
             _put(own, key, copy.deepcopy(changes[key]))
@@ -106,7 +106,7 @@ def cases_of(document: Mapping[str, Any], path: Path, axes: Axes, flags: Mapping
     return cases
 
 
-def case_name(document: Mapping[str, Any], description: Description) -> str:
+def case_name(document: Table, description: Description) -> str:
     options = {name: value for name, value in document.get("solver", {}).items() if name not in PASSIVE_OPTIONS}
     return _named([document["equation"], options, sorted(map(_file_digest, description.files[1:]))])
 
@@ -115,7 +115,7 @@ def label(key: Key) -> str:
     return ".".join(key[1:])
 
 
-def _flattened(entries: Mapping[str, Any], prefix: Key) -> Iterator[tuple[Key, list[Any]]]:
+def _flattened(entries: Table, prefix: Key) -> Iterator[tuple[Key, list[object]]]:
     for name, value in entries.items():
         key = (*prefix, *name.split("."))
         if isinstance(value, dict) and value and not value.keys() & {"from", "to", "count"}:
@@ -136,7 +136,7 @@ def _resolved(parts: Sequence[str]) -> Key:
     raise InputError(f"cannot vary {'.'.join(parts)!r}; {suggestion(parts[0], known)}")
 
 
-def _values(value: Any, key: str) -> list[Any]:
+def _values(value: Any, key: str) -> list[object]:
     require(isinstance(value, list | dict), key, "a list of values, or { from = …, to = …, count = … }", value)
     if isinstance(value, list):
         return value
@@ -146,16 +146,16 @@ def _values(value: Any, key: str) -> list[Any]:
     require(type(count) is int and 1 <= count <= MAX_CASES, f"{key}.count", f"from 1 to {MAX_CASES}", count)
     require(isinstance(log, bool), f"{key}.log", "true or false", log)
     require(not np.iscomplexobj(ends), key, "a range of real numbers", value)
-    require(not log or min(ends) > 0 or max(ends) < 0, key, "of one sign, as log is true", value)
+    require(not log or np.prod(np.sign(ends)) > 0, key, "of one sign, as log is true", value)
     with np.errstate(all="ignore"):
         spaced = (np.geomspace if log else np.linspace)(ends[0], ends[1], count)
     # Rounding keeps 0.3 readable, and the cases' names the same on a machine with another last bit.
     points = [float(f"{point:.12g}") for point in spaced]
     whole = type(value["from"]) is int and type(value["to"]) is int and all(point.is_integer() for point in points)
-    return [int(point) for point in points] if whole else points
+    return [int(point) if whole else point for point in points]
 
 
-def _parsed_values(text: str, key: str) -> list[Any]:
+def _parsed_values(text: str, key: str) -> list[object]:
     """TOML values with commas between them; text needs no quotes."""
     with suppress(ValueError, RecursionError):
         values = tomllib.loads(f"values = [{text}]")["values"]
@@ -171,14 +171,14 @@ def _parsed_values(text: str, key: str) -> list[Any]:
     return [_bare(part.strip()) for part in re.split(r",(?![^()]*\))", text)]
 
 
-def _bare(text: str) -> Any:
+def _bare(text: str) -> float | str:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
     return text
 
 
-def _put(document: dict[str, Any], key: Key, value: Any) -> None:
+def _put(document: Table, key: Key, value: object) -> None:
     node: Any = document
     for depth, part in enumerate(key):
         place: Any = int(part) if isinstance(node, list) and re.fullmatch("[0-9]{1,9}", part) else part
@@ -193,23 +193,23 @@ def _put(document: dict[str, Any], key: Key, value: Any) -> None:
         node = node[place]
 
 
-def _as_in_files(value: Any) -> Any:
+def _as_in_files(value: object) -> object:
     if isinstance(value, list | tuple):
         return list(map(_as_in_files, value))
     return {"real": value.real, "imag": value.imag} if isinstance(value, complex) else value
 
 
-def _without_scales(entry: Any) -> Any:
+def _without_scales(entry: object) -> object:
     if isinstance(entry, dict):
         return {name: _without_scales(value) for name, value in entry.items() if name not in ("scale", "core")}
     return list(map(_without_scales, entry)) if isinstance(entry, list) else entry
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return json.dumps(value, sort_keys=True, default=str)
 
 
-def _named(inputs: Any) -> str:
+def _named(inputs: object) -> str:
     return "case-" + hashlib.sha256(_text(inputs).encode()).hexdigest()[:16]
 
 

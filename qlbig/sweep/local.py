@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from typing import Any
+from typing import IO, Any
 
 from qlbig.errors import InputError
 from qlbig.runtime.signals import REQUEUE_SIGNALS, STOP_SIGNALS, Listener
@@ -44,7 +44,7 @@ class _Workers:
         self._environment = os.environ | dict.fromkeys(THREAD_VARIABLES, str(threads)) | search
         self._ended = ended
         self._lock = threading.Lock()
-        self._inputs: set[Any] = set()
+        self._inputs: set[IO[bytes]] = set()
         self._stopping = False
 
     def see_through(self, task: Task) -> None:

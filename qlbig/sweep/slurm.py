@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from qlbig.errors import InputError
 from qlbig.runtime import threads
@@ -49,9 +49,9 @@ class Allocation:
     cpus: int
     settings: Sequence[str] = ()
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         """For submitit, which quotes the values."""
-        more: dict[str, Any] = {}
+        more: dict[str, object] = {}
         for setting in self.settings:
             name, equals, value = setting.removeprefix("--").partition("=")
             if not re.fullmatch(r"[a-z][a-z-]*", name):
@@ -82,7 +82,7 @@ class Element:
         if listener.received in REQUEUE_SIGNALS and not all(map(task.folder.is_finished, task.cases)):
             signal.raise_signal(listener.received)
 
-    def checkpoint(self, text: str) -> Any:
+    def checkpoint(self, text: str) -> object:
         """submitit's question what to run after a requeue: the same, as the state is in the folder."""
         return _submitit().helpers.DelayedSubmission(self, text)
 
@@ -146,7 +146,7 @@ def _one_line(text: str, what: str, special: str) -> str:
     return text
 
 
-def _submitit() -> Any:
+def _submitit() -> ModuleType:
     try:
         import submitit
     except ImportError:

@@ -7,9 +7,9 @@ import json
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from qlbig.io.atomic import replacing
+from qlbig.io.problem.document import Table
 from qlbig.sweep.grid import Case
 
 FIGURES = (
@@ -20,7 +20,7 @@ FIGURES = (
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
-def write_table(path: Path, cases: Sequence[Case], records: Sequence[dict[str, Any]]) -> None:
+def write_table(path: Path, cases: Sequence[Case], records: Sequence[Table]) -> None:
     with replacing(path) as draft, draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
         writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(map(cell, ["case", *cases[0].settings, *FIGURES]))
@@ -29,7 +29,7 @@ def write_table(path: Path, cases: Sequence[Case], records: Sequence[dict[str, A
             writer.writerow(map(cell, [number, *case.settings.values(), *(figures.get(name, "") for name in FIGURES)]))
 
 
-def cell(value: Any) -> Any:
+def cell(value: object) -> float | str:
     """A number as it is, and anything else as text."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
@@ -40,7 +40,7 @@ def cell(value: Any) -> Any:
     return "'" + text if risky else text
 
 
-def _roots(record: dict[str, Any]) -> dict[str, Any]:
+def _roots(record: Table) -> Table:
     """One σ gives numbers; several terms give lists."""
     if "sigma" not in record:
         return {}

@@ -15,10 +15,7 @@ from qlbig.sweep.grid import Case
 
 @dataclass(frozen=True)
 class Task:
-    """
-    Attributes:
-        problem: The problem file, which relative paths start from. It is not read again.
-    """
+    """`problem` is the problem file, which relative paths start from. It is not read again."""
 
     problem: Path
     folder: Folder

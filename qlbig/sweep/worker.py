@@ -15,7 +15,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
 
 from qlbig.api import Solver
 from qlbig.equation import Equation
@@ -28,7 +27,9 @@ from qlbig.errors import (
 )
 from qlbig.io.checkpoints.journal import companion
 from qlbig.io.lock import locked
+from qlbig.io.matrices.variables import Stored
 from qlbig.io.problem import MatrixReader, build, validate
+from qlbig.io.problem.document import Table
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime import threads
@@ -47,7 +48,7 @@ FAILURES = {
 class GroupSolver(Solver):
     """For cases that agree in `grid.OPERATOR_OPTIONS`; any other option may change from one to the next."""
 
-    def solve_with(self, equation: Equation, options: dict[str, Any]) -> Result:
+    def solve_with(self, equation: Equation, options: Table) -> Result:
         driver = self._driver
         earlier, driver.options = driver.options, Options.from_keywords(options)
         if driver.options.maxiter != earlier.maxiter:  # steps inherited from another case would void the comparison
@@ -60,9 +61,9 @@ class GroupReader(MatrixReader):
 
     def __init__(self) -> None:
         super().__init__()
-        self._files: dict[tuple[Path, str | None], Any] = {}
+        self._files: dict[tuple[Path, str | None], Stored] = {}
 
-    def read(self, file: Path, name: str | None) -> Any:
+    def read(self, file: Path, name: str | None) -> Stored:
         if (file, name) not in self._files:
             self._files[file, name] = super().read(file, name)
         return self._files[file, name]
@@ -70,7 +71,8 @@ class GroupReader(MatrixReader):
     def keep_only(self, files: tuple[Path, ...]) -> None:
         self._files = {key: matrix for key, matrix in self._files.items() if key[0] in files}
         # A full C is another matrix for each scale, so only what the whole group shares is kept.
-        self._matrices = {source: matrix for source, matrix in self._matrices.items() if not _is_data(source.key)}
+        data = ("equation.C", "equation.D", "equation.names")
+        self._matrices = {source: kept for source, kept in self._matrices.items() if not source.key.startswith(data)}
 
 
 def solved_cases(task: Task, listener: Listener) -> Iterator[Case]:
@@ -107,10 +109,6 @@ def _solve(task: Task, case: Case, solver: GroupSolver, reader: GroupReader, lis
             folder.keep_result(case, result, threads.allowed_threads())
         except InputError as error:  # a full disk is no fault of the case
             folder.keep_failure(case, "error", str(error))
-
-
-def _is_data(key: str) -> bool:
-    return key.startswith(("equation.C", "equation.D", "equation.names"))
 
 
 def _stop_when_input_closes() -> None:

@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from qlbig.applications.masonry import newton
 from qlbig.applications.masonry.materials import Isotropic, Material, Tensor, TransverselyIsotropic, symmetric_matrix
@@ -73,7 +73,7 @@ class Projection:
 
 
 def project(
-    Ybar: Any,
+    Ybar: ArrayLike,
     material: Isotropic | TransverselyIsotropic,
     scheme: str = "aho",
     *,
@@ -198,7 +198,7 @@ def _longest(point: Pair, step: Pair) -> float:
     return -1 / lowest if lowest < 0 else math.inf
 
 
-def _check(material: Any, scheme: Any, rtol: Any, maxiter: Any) -> None:
+def _check(material: object, scheme: object, rtol: object, maxiter: object) -> None:
     if not isinstance(material, Material):
         raise InputError(f"material must be an Isotropic or a TransverselyIsotropic, not {type(material).__name__}")
     if not isinstance(scheme, str) or scheme not in SCHEMES:

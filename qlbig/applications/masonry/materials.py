@@ -6,9 +6,9 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qlbig.errors import InputError
 from qlbig.runtime.arrays import as_array, require_finite, shape_text
@@ -37,7 +37,7 @@ class Tensor:
 
 
 class Material(ABC):
-    def __call__(self, strain: Any) -> np.ndarray:
+    def __call__(self, strain: ArrayLike) -> np.ndarray:
         """The stress 𝒞(strain), for a symmetric matrix."""
         strain = symmetric_matrix(strain, "strain")
         return self._tensor(len(strain))(strain)
@@ -122,7 +122,7 @@ class TransverselyIsotropic(Material):
         )
 
 
-def symmetric_matrix(value: Any, name: str) -> np.ndarray:
+def symmetric_matrix(value: ArrayLike, name: str) -> np.ndarray:
     """A real, finite and exactly symmetric copy."""
     matrix = as_array(value, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:

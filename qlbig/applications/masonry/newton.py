@@ -56,6 +56,6 @@ def _solve(
     C = [(modulus - tensor.alpha) * image(mode) for modulus, mode in zip(tensor.moduli, tensor.modes, strict=True)]
     equation = qlbig.Equation(A, B, C, D, f=[qlbig.Trace(mode) for mode in tensor.modes])
     with warnings.catch_warnings():
-        # An inexact step costs iterations, not accuracy: the answer has a certificate of its own.
+        # An inexact step costs iterations, not accuracy: the answer has an error bound of its own.
         warnings.simplefilter("ignore", qlbig.ConvergenceWarning)
         return symmetric(qlbig.solve(equation, method="dense", rtol=STEP_RTOL).X.toarray())

@@ -6,13 +6,12 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qlbig.io.limits import naming
 from qlbig.io.matrices.recognise import open_contents
-from qlbig.io.matrices.variables import Contents, Source, Variable
+from qlbig.io.matrices.variables import Contents, Source, Stored, Variable
 from qlbig.io.text import open_file
 
 __all__ = ["Description", "Variable", "describe", "read_matrix"]
@@ -26,7 +25,7 @@ class Description:
     variables: tuple[Variable, ...]
 
 
-def read_matrix(path: str | os.PathLike[str], name: str | None = None) -> Any:
+def read_matrix(path: str | os.PathLike[str], name: str | None = None) -> Stored:
     """Read a matrix from a Matrix Market, Harwell-Boeing, MATLAB, NumPy, HDF5, PETSc or text file.
 
     Args:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -17,8 +15,10 @@ ROWS_PER_ENTRY = 16
 # The imaginary part that rounding may leave on the diagonal of a Hermitian matrix, relative to the real part.
 HERMITIAN_ROUNDING = 1e-14
 
+Shape = tuple[int, ...]
 
-def require_shape(shape: tuple[int, ...], entries: int) -> None:
+
+def require_shape(shape: Shape, entries: int) -> None:
     if len(shape) != 2 or min(shape) < 0:
         raise InputError(f"is damaged: {shape_text(shape)} is not the size of a matrix")
     if max(shape) > max(FREE_ORDER, ROWS_PER_ENTRY * entries):
@@ -29,7 +29,7 @@ def require_shape(shape: tuple[int, ...], entries: int) -> None:
 
 
 def from_triplets(
-    shape: tuple[int, ...], rows: Any, columns: Any, values: Any, *, base: int = 0, file_entries: int = 0
+    shape: Shape, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, *, base: int = 0, file_entries: int = 0
 ) -> sp.csr_array:
     """Entries at one position are summed. Indices count from `base`. `file_entries` is for a part of a matrix."""
     require_shape(shape, max(values.size, file_entries))
@@ -50,7 +50,7 @@ def expand_pointers(pointers: np.ndarray, count: int, stored: int, *, base: int 
     return np.repeat(filled + base, (pointers[filled + 1] - pointers[filled]).astype(np.int64))
 
 
-def from_columns(shape: tuple[int, ...], pointers: Any, rows: Any, values: Any) -> sp.csr_array:
+def from_columns(shape: Shape, pointers: np.ndarray, rows: np.ndarray, values: np.ndarray) -> sp.csr_array:
     """Compressed columns as MATLAB stores them, where the arrays may have spare room at the end."""
     require_shape(shape, values.size)
     columns = expand_pointers(pointers, shape[1], min(rows.size, values.size))

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import io
 import re
-from typing import Any
 
 import numpy as np
 
@@ -69,7 +68,9 @@ def read_market(text: str) -> Contents:
         )
     require_shape(shape, count)
     require_whole_ending(text[max(start, len(text) - TAIL_CHARACTERS) :], printed=count > TYPED_ENTRIES)
-    values = _values(table[:, indices:], field)
+    values = np.ones(count) if field == "pattern" else table[:, indices]
+    if field == "complex":
+        values = join_complex(values, table[:, -1])
     if sparse:
         columns = table[:, 1] if axes == 2 else np.ones(count)
         matrix = from_triplets(shape, table[:, 0], columns, values, base=1)
@@ -129,13 +130,7 @@ def _first_fault(text: str, start: int, width: int) -> str:
     return f"{place} has {len(words)} numbers, but the first line calls for {width}; correct one of the two"
 
 
-def _values(parts: np.ndarray, field: str) -> np.ndarray:
-    if field == "pattern":
-        return np.ones(len(parts))
-    return join_complex(parts[:, 0], parts[:, 1]) if field == "complex" else parts[:, 0]
-
-
-def _dense(shape: tuple[int, int], values: np.ndarray, symmetry: str) -> Any:
+def _dense(shape: tuple[int, int], values: np.ndarray, symmetry: str) -> np.ndarray:
     if symmetry == "general":
         return values.reshape(shape, order="F")
     # The lower triangle by columns is the upper one by rows, transposed.

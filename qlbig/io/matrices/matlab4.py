@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import struct
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -56,7 +55,7 @@ def _header(head: bytes) -> tuple[np.dtype, int, tuple[int, int], int, int] | No
     return None
 
 
-def _full(source: Source, start: int, shape: tuple[int, int], parts: int, dtype: np.dtype) -> Any:
+def _full(source: Source, start: int, shape: tuple[int, int], parts: int, dtype: np.dtype) -> np.ndarray:
     values = source.array(start, parts * shape[0] * shape[1], dtype)
     return (join_complex(*np.split(values, 2)) if parts == 2 else values).reshape(shape, order="F")
 

@@ -8,17 +8,15 @@ from __future__ import annotations
 import math
 import struct
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.io.limits import require_room
 from qlbig.io.matrices.assemble import from_columns
-from qlbig.io.matrices.variables import MAX_NESTING, Contents, Source, Variable, join_complex
+from qlbig.io.matrices.variables import MAX_NESTING, Contents, Source, Stored, Variable, join_complex
 
 HEADER_BYTES = 128
 MATRIX, COMPRESSED = 14, 15
@@ -172,10 +170,10 @@ def _add_variable(contents: Contents, elements: Elements, name: str | None, oute
         if pointers.dtype.kind == "f" or not pointers.size:
             raise _damaged("a sparse matrix has no column pointers")
         variable = Variable(name, shape, "sparse", _type_name(flags, "f8"), int(pointers[-1]))
-        contents.add(variable, partial(_verified, _sparse, elements, shape, flags, outer_end))
+        contents.add(variable, partial(_verified, elements, shape, flags, outer_end))
     elif class_code in NUMERIC_CLASSES:
         dtype = _type_name(flags, NUMERIC_CLASSES[class_code])
-        contents.add_dense(name, shape, dtype, partial(_verified, _dense, elements, shape, flags, outer_end))
+        contents.add_dense(name, shape, dtype, partial(_verified, elements, shape, flags, outer_end))
     else:
         contents.add(Variable(name, shape, OTHER_CLASSES.get(class_code, "unknown class")))
 
@@ -190,8 +188,8 @@ def _type_name(flags: int, dtype: str) -> str:
     return np.result_type(dtype, np.complex64).name if flags & COMPLEX_FLAG else np.dtype(dtype).name
 
 
-def _verified(read: Callable[..., Any], elements: Elements, shape: tuple[int, ...], flags: int, outer_end: int) -> Any:
-    matrix = read(elements, shape, flags)
+def _verified(elements: Elements, shape: tuple[int, ...], flags: int, outer_end: int) -> Stored:
+    matrix = (_sparse if flags & 0xFF == SPARSE else _dense)(elements, shape, flags)
     if elements.position + 8 <= elements.end:
         raise _damaged("a variable has more parts than its header says")
     if isinstance(elements.data, Inflated):
@@ -219,7 +217,7 @@ def _dense(elements: Elements, shape: tuple[int, ...], flags: int) -> np.ndarray
     return values.reshape(shape, order="F")
 
 
-def _sparse(elements: Elements, shape: tuple[int, ...], flags: int) -> Any:
+def _sparse(elements: Elements, shape: tuple[int, ...], flags: int) -> Stored:
     rows, pointers = elements.numbers(), elements.numbers()
     # MATLAB tags the values of a logical matrix as doubles, but writes one byte for each.
     values = _values(elements, flags, bytes_if=int(pointers[-1]) if flags & LOGICAL_FLAG else None)

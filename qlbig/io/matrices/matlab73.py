@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import h5py
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from qlbig.errors import InputError
 from qlbig.io.hdf5 import is_stored, member, members, read_array, read_attribute, read_dataset
 from qlbig.io.matrices.assemble import from_columns, require_shape
-from qlbig.io.matrices.variables import MAX_NESTING, Contents, Variable, join_complex
+from qlbig.io.matrices.variables import MAX_NESTING, Contents, Stored, Variable, join_complex
 
 NUMERIC_CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -23,11 +22,11 @@ INTERNAL_GROUPS = ("#refs#", "#subsystem#")
 
 def read_hdf5(file: h5py.File, *, matlab: bool) -> Contents:
     contents = Contents("MATLAB v7.3" if matlab else "HDF5")
-    _add_group(contents, file, "", "." if matlab else "/", ())
+    _add_group(contents, file, "", ())
     return contents
 
 
-def _add_group(contents: Contents, group: h5py.Group, prefix: str, separator: str, parents: tuple[Any, ...]) -> None:
+def _add_group(contents: Contents, group: h5py.Group, prefix: str, parents: tuple[h5py.Group, ...]) -> None:
     parents = (*parents, group)
     for key in members(group):
         name = prefix + key
@@ -48,12 +47,12 @@ def _add_group(contents: Contents, group: h5py.Group, prefix: str, separator: st
             # Its arrays are transposed, and nothing on a dataset says so.
             raise InputError("is in Octave's own HDF5 layout; save it with `save -v7`")
         elif class_name in ("", "struct") and len(parents) <= MAX_NESTING and node not in parents and members(node):
-            _add_group(contents, node, name + separator, separator, parents)
+            _add_group(contents, node, name + ("/" if contents.format == "HDF5" else "."), parents)
         else:
             contents.add(Variable(name, (), OTHER_CLASSES.get(class_name, "group")))
 
 
-def _class_name(node: Any) -> str:
+def _class_name(node: h5py.HLObject) -> str:
     class_name = str(read_attribute(node, "MATLAB_class", ""))
     if class_name or "MATLAB_class" not in node.attrs or not isinstance(node, h5py.Dataset):
         return class_name
@@ -91,17 +90,16 @@ def _add_sparse(contents: Contents, name: str, group: h5py.Group, class_name: st
         raise InputError(f"is a damaged MATLAB file: the sparse matrix {name!r} lacks a part; save it again")
     shape = (int(np.ravel(rows)[0]), int(pointers.size) - 1)
 
-    def load() -> Any:
-        if data is None:
-            return from_columns(shape, read_dataset(pointers).ravel(), np.empty(0, int), np.empty(0))
-        values = _dense(data, False).ravel()
-        return from_columns(shape, read_dataset(pointers).ravel(), read_array(group, "ir").ravel(), values)
+    def load() -> Stored:
+        values = np.empty(0) if data is None else _dense(data, False).ravel()
+        indices = np.empty(0, int) if data is None else read_array(group, "ir").ravel()
+        return from_columns(shape, read_dataset(pointers).ravel(), indices, values)
 
     entries = 0 if data is None else int(data.size)
     contents.add(Variable(name, shape, "sparse", "bool" if class_name == "logical" else dtype, entries), load)
 
 
-def _number_type(node: Any) -> str | None:
+def _number_type(node: h5py.HLObject) -> str | None:
     if not isinstance(node, h5py.Dataset) or node.shape is None:
         return None
     dtype = node.dtype

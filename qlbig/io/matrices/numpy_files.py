@@ -9,8 +9,9 @@ import math
 import tokenize
 import warnings
 import zipfile
+from collections.abc import Callable
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -18,7 +19,7 @@ from numpy.lib import format as npy
 from qlbig.errors import InputError
 from qlbig.io.limits import require_room
 from qlbig.io.matrices.assemble import expand_pointers, from_triplets, require_shape
-from qlbig.io.matrices.variables import Contents, Source, Variable
+from qlbig.io.matrices.variables import Contents, Source, Stored, Variable
 
 # What NumPy lets through from evaluating the literal that is a file's header.
 HEADER_ERRORS = (ValueError, TypeError, SyntaxError, IndexError, OverflowError, RecursionError, tokenize.TokenError)
@@ -61,7 +62,7 @@ def read_npz(archive: zipfile.ZipFile, stored_size: int) -> Contents:
     return contents
 
 
-def _add(contents: Contents, name: str, shape: tuple[int, ...], dtype: np.dtype, load: Any) -> None:
+def _add(contents: Contents, name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Stored]) -> None:
     if dtype.kind in "biufc":
         contents.add_dense(name, shape, dtype.name, load)
     elif dtype.hasobject:
@@ -107,7 +108,7 @@ def _array(stream: IO[bytes], size: int, stored_size: int) -> np.ndarray:
     return raw.view(dtype).reshape(shape, order="F" if fortran else "C")
 
 
-def _sparse(load: Any, contents: Contents) -> Any:
+def _sparse(load: Callable[[str], np.ndarray], contents: Contents) -> Stored:
     layout, size, data = load("format").tobytes().replace(b"\0", b""), load("shape"), load("data")
     if size.dtype.kind not in "iu" or size.shape not in ((1,), (2,)) or data.dtype.kind not in "biufc":
         raise InputError("is a sparse .npz file that does not hold a matrix of numbers")

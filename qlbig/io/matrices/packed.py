@@ -9,14 +9,14 @@ import lzma
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import PurePosixPath
-from typing import Any
+from typing import IO, Any
 
 from qlbig.errors import InputError
-from qlbig.io.limits import allowance, require_room
+from qlbig.io.limits import allowance, reading, require_room
 from qlbig.io.matrices.variables import MAX_VARIABLES, Source
 
 COMPRESSORS: dict[bytes, tuple[str, Callable[..., Any]]] = {
@@ -27,28 +27,7 @@ COMPRESSORS: dict[bytes, tuple[str, Callable[..., Any]]] = {
 # Less than for a binary array, because parsing text takes many times its size.
 FREE_UNPACKED_BYTES = 2**23
 PIECE_BYTES = 2**20
-# What the standard library raises on damaged, encrypted or unsupported input.
-UNPACKING_ERRORS = (
-    zipfile.BadZipFile,
-    tarfile.TarError,
-    zlib.error,
-    lzma.LZMAError,
-    EOFError,
-    OSError,
-    RuntimeError,
-    ValueError,
-    OverflowError,
-)
-
-
-@contextmanager
-def unpacking(kind: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except UNPACKING_ERRORS as error:
-        raise InputError(f"is a damaged or truncated {kind} file ({error}); copy or download it again") from None
+UNPACKING_ERRORS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
 
 
 def decompress(source: Source) -> tuple[str, Source] | None:
@@ -57,14 +36,14 @@ def decompress(source: Source) -> tuple[str, Source] | None:
     for signature, (kind, opener) in COMPRESSORS.items():
         if head.startswith(signature):
             source.stream.seek(0)
-            with unpacking(kind), opener(source.stream) as stream:
+            with reading(kind, *UNPACKING_ERRORS), opener(source.stream) as stream:
                 return kind, _drain([stream], source.stored_size)[0]
     return None
 
 
 @contextmanager
 def open_zip(source: Source) -> Iterator[zipfile.ZipFile]:
-    with unpacking("zip or .npz"), zipfile.ZipFile(source.stream) as archive:
+    with reading("zip or .npz", *UNPACKING_ERRORS), zipfile.ZipFile(source.stream) as archive:
         # zipfile bounds the output of no other method.
         if any(item.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for item in archive.infolist()):
             raise InputError("is a zip archive with an unusual compression method; unpack it first")
@@ -85,12 +64,12 @@ def is_tar(head: bytes) -> bool:
 
 def tar_members(source: Source) -> dict[str, Source]:
     source.stream.seek(0)
-    with unpacking("tar"), tarfile.open(fileobj=source.stream, mode="r:") as archive:
+    with reading("tar", *UNPACKING_ERRORS), tarfile.open(fileobj=source.stream, mode="r:") as archive:
         items = [item for item in islice(archive, MAX_VARIABLES) if item.isfile() and _is_data(item.name)]
         # tarfile takes a cut or damaged header for the end of the archive.
         if source.peek(archive.offset, tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
             raise tarfile.ReadError("its end mark is missing")
-        sources = _drain(map(archive.extractfile, items), source.stored_size)
+        sources = _drain(filter(None, map(archive.extractfile, items)), source.stored_size)
         return {item.name: source for item, source in zip(items, sources, strict=True)}
 
 
@@ -99,7 +78,7 @@ def _is_data(name: str) -> bool:
     return not name.endswith("/") and not PurePosixPath(name).name.startswith(".")
 
 
-def _drain(streams: Any, stored_size: int) -> list[Source]:
+def _drain(streams: Iterable[IO[bytes]], stored_size: int) -> list[Source]:
     limit, total, sources = allowance(stored_size, FREE_UNPACKED_BYTES), 0, []
     for stream in streams:
         content = io.BytesIO()

@@ -9,17 +9,14 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.io.limits import naming
 from qlbig.io.matrices.assemble import from_triplets, require_shape
-from qlbig.io.matrices.variables import MAX_VARIABLES, Contents, Source, Variable
+from qlbig.io.matrices.variables import MAX_VARIABLES, Contents, Source, Stored, Variable
 from qlbig.io.text import open_file
-
-__all__ = ["PetscHeader", "read_header", "read_rows"]
 
 VEC, MAT, INDEX_SET = 1211214, 1211216, 1211218
 # In the place of the number of entries, this marks a dense matrix, which is stored by rows.
@@ -54,7 +51,7 @@ def read_header(path: str | os.PathLike[str], name: str | None = None) -> PetscH
         return _chosen(Source.of(stream), name)
 
 
-def read_rows(path: str | os.PathLike[str], start: int, stop: int, name: str | None = None) -> Any:
+def read_rows(path: str | os.PathLike[str], start: int, stop: int, name: str | None = None) -> Stored:
     """Rows `start` to `stop` − 1 as a csr_array or an array. Of the other rows, only the lengths are read."""
     with open_file(path) as stream, naming(path):
         source = Source.of(stream)
@@ -69,13 +66,9 @@ def is_petsc(head: bytes) -> bool:
     return _index_type(head) is not None
 
 
-def read_petsc(source: Source) -> Contents:
-    return _contents(source, _headers(source))
-
-
-def _contents(source: Source, headers: list[PetscHeader]) -> Contents:
+def read_petsc(source: Source, headers: list[PetscHeader] | None = None) -> Contents:
     contents = Contents("PETSc binary")
-    for header in headers:
+    for header in headers or _headers(source):
         variable = Variable(header.name, header.shape, header.kind, header.dtype.name, header.entries)
         contents.add(variable, partial(_rows, source, header, 0, header.shape[0]))
     return contents
@@ -83,7 +76,7 @@ def _contents(source: Source, headers: list[PetscHeader]) -> Contents:
 
 def _chosen(source: Source, name: str | None) -> PetscHeader:
     headers = _headers(source)
-    chosen = _contents(source, headers).choose(name)
+    chosen = read_petsc(source, headers).choose(name)
     return next(header for header in headers if header.name == chosen.name)
 
 
@@ -164,7 +157,7 @@ def _require_doubles(source: Source, offset: int, header: PetscHeader) -> None:
         raise InputError("seems to hold single or quadruple precision; save it from a PETSc built for double precision")
 
 
-def _rows(source: Source, header: PetscHeader, start: int, stop: int) -> Any:
+def _rows(source: Source, header: PetscHeader, start: int, stop: int) -> Stored:
     rows, columns = (*header.shape, 1)[:2]
     require_shape((rows, columns), header.entries)
     index, scalar = header.index_type, header.scalar_type

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import PurePosixPath
+from typing import NoReturn
 
 from qlbig.errors import InputError
 from qlbig.io.hdf5 import is_hdf5, open_stream
@@ -120,5 +121,5 @@ def _archive(kind: str, sources: dict[str, Source], stack: ExitStack) -> Content
     return contents
 
 
-def _refuse(message: str) -> None:
+def _refuse(message: str) -> NoReturn:
     raise InputError(message)

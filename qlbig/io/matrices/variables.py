@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any, BinaryIO
+from typing import BinaryIO, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,6 +24,8 @@ MAX_VARIABLES = 10_000
 MAX_NESTING = 8
 # A message lists this many names.
 LISTED_NAMES = 40
+
+Stored: TypeAlias = np.ndarray | sp.csr_array
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class Source:
             )
         return self.peek(offset, count)
 
-    def array(self, offset: int, count: int, dtype: Any) -> np.ndarray:
-        return np.frombuffer(self.read(offset, count * np.dtype(dtype).itemsize), dtype)
+    def array(self, offset: int, count: int, dtype: np.dtype) -> np.ndarray:
+        return np.frombuffer(self.read(offset, count * dtype.itemsize), dtype)
 
 
 @dataclass(frozen=True)
@@ -76,17 +78,17 @@ class Contents:
 
     format: str
     variables: list[Variable] = field(default_factory=list)
-    loaders: dict[str, Callable[[], Any]] = field(default_factory=dict)
+    loaders: dict[str, Callable[[], Stored]] = field(default_factory=dict)
 
     @classmethod
-    def single(cls, format: str, matrix: Any) -> Contents:
+    def single(cls, format: str, matrix: Stored) -> Contents:
         """A file that is one matrix without a name."""
         contents = cls(format)
         kind = "sparse" if sp.issparse(matrix) else "dense"
         contents.add(Variable("", matrix.shape, kind, matrix.dtype.name, matrix.size), lambda: matrix)
         return contents
 
-    def add(self, variable: Variable, load: Callable[[], Any] | None = None) -> None:
+    def add(self, variable: Variable, load: Callable[[], Stored] | None = None) -> None:
         if len(self.variables) == MAX_VARIABLES:
             raise InputError(f"has more than {MAX_VARIABLES:,} variables; save the matrix in a file of its own")
         if variable.name in self.loaders:
@@ -95,13 +97,13 @@ class Contents:
         if load is not None:
             self.loaders[variable.name] = load
 
-    def add_dense(self, name: str, shape: tuple[int, ...], dtype: str, load: Callable[[], Any]) -> None:
+    def add_dense(self, name: str, shape: tuple[int, ...], dtype: str, load: Callable[[], Stored]) -> None:
         self.add(Variable(name, shape, "dense", dtype, math.prod(shape)), load)
 
     def choose(self, name: str | None) -> Variable:
         return self._default() if name is None else self._named(name)
 
-    def read(self, name: str | None) -> Any:
+    def read(self, name: str | None) -> Stored:
         variable = self.choose(name)
         subject = f"variable {variable.name!r}" if variable.name else "the array"
         if variable.name not in self.loaders:

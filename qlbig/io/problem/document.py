@@ -17,21 +17,27 @@ from typing import Any
 
 from qlbig.errors import InputError
 from qlbig.io.atomic import FilePath
-from qlbig.io.text import decode, open_file, read_text
+from qlbig.io.limits import naming
+from qlbig.io.text import decode, open_file
 
 # A problem file only names its matrices; anything longer is a data file given by mistake.
 MAX_BYTES = 2**18
 BACKSLASHES = "write a path with / or in 'single quotes', since \\ starts an escape within double quotes"
 
+Table = dict[str, Any]
+"""A TOML table: the types of its values are known only once they are checked."""
 
-def read_document(path: FilePath) -> dict[str, Any]:
+
+def read_document(path: FilePath) -> Table:
     """The file's TOML, not yet validated."""
     with open_file(path) as stream:
         content = stream.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
         raise InputError(f"{path} is not a problem file: it is larger than the limit of {MAX_BYTES >> 10} KiB")
     try:
-        return _parsed(read_text(path), path)
+        with naming(path):
+            text = decode(content)
+        return _parsed(text, path)
     except InputError:
         # An unknown code page does no harm as long as it touches only comments.
         with suppress(ValueError, RecursionError):
@@ -41,7 +47,7 @@ def read_document(path: FilePath) -> dict[str, Any]:
         raise
 
 
-def _parsed(text: str, path: FilePath) -> dict[str, Any]:
+def _parsed(text: str, path: FilePath) -> Table:
     try:
         return tomllib.loads(text)
     except ValueError as error:
@@ -67,12 +73,12 @@ def _syntax_hint(text: str, complaint: str) -> str:
     return f" in {line.strip()[:100]!r}{cause}"
 
 
-def require(holds: Any, key: str, what: str, value: Any) -> None:
+def require(holds: object, key: str, what: str, value: object) -> None:
     if not holds:
         raise InputError(f"{key} must be {what}, not {_shown(value)}")
 
 
-def table(value: Any, key: str, known: Collection[str], advice: Mapping[str, str] | None = None) -> dict[str, Any]:
+def table(value: Any, key: str, known: Collection[str], advice: Mapping[str, str] | None = None) -> Table:
     """A table with known keys only; `advice` is for keys that people are likely to try."""
     require(isinstance(value, dict), key, "a table", value)
     for name in value:
@@ -88,7 +94,7 @@ def suggestion(name: str, known: Collection[str]) -> str:
     return f"did you mean {by_spelling[nearest[0]]!r}?" if nearest else f"the choices are {', '.join(known)}"
 
 
-def number(value: Any, key: str) -> Any:
+def number(value: object, key: str) -> complex:
     """A finite number; TOML has no complex ones, so they are written as in the JSON output."""
     if isinstance(value, dict) and value:
         parts = table(value, key, ("real", "imag"))
@@ -96,7 +102,7 @@ def number(value: Any, key: str) -> Any:
     return _real(value, key)
 
 
-def _real(value: Any, key: str) -> float:
+def _real(value: object, key: str) -> float:
     with suppress(OverflowError):
         if isinstance(value, int | float) and not isinstance(value, bool) and cmath.isfinite(value):
             return float(value)
@@ -113,7 +119,7 @@ def file_path(value: Any, key: str, folder: Path) -> Path:
     return next((folder / spelling for spelling in spellings if os.path.exists(folder / spelling)), folder / portable)
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     shortened = reprlib.Repr()
     shortened.maxstring = shortened.maxother = 80
     try:
