@@ -1,7 +1,5 @@
 """f for which σ is a root of a polynomial (§3 of the paper)."""
 
-from __future__ import annotations
-
 import cmath
 import dataclasses
 import math
@@ -13,8 +11,10 @@ from numpy.polynomial import polynomial
 
 from qlbig.errors import NoSolutionError
 from qlbig.functionals.base import Ansatz, Root, ScalarEquation
+from qlbig.functionals.formula import plain
 from qlbig.functionals.search import coincide
 from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.types import Sigma
 from qlbig.status import Status
 
 METHOD = "closed form"
@@ -40,10 +40,10 @@ class ClosedForm(ScalarEquation):
         """The polynomial from its constant term up, and the rounding error of each coefficient."""
 
     @abstractmethod
-    def rounding(self, ansatz: Ansatz, sigma: Any) -> float:
+    def rounding(self, ansatz: Ansatz, sigma: complex) -> float:
         """The rounding error of f(M + σ N)."""
 
-    def slope(self, ansatz: Ansatz, coefficients: np.ndarray, sigma: Any) -> Any:
+    def slope(self, ansatz: Ansatz, coefficients: np.ndarray, sigma: complex) -> Any:
         """The derivative of f by σ, here for a polynomial that is f − σ itself."""
         return 1 + polynomial.polyval(sigma, polynomial.polyder(coefficients))
 
@@ -51,7 +51,7 @@ class ClosedForm(ScalarEquation):
         """Whether the data are real."""
         return not any(map(np.iscomplexobj, (ansatz.M, ansatz.N[0], ansatz.frame.left)))
 
-    def track(self, ansatz: Ansatz, previous: Any) -> Any:
+    def track(self, ansatz: Ansatz, previous: Sigma | None) -> complex | None:
         with np.errstate(all="ignore"):
             candidates = _zeros(_trimmed(*self.coefficients(ansatz)))
             if self.only_real or self.is_real(ansatz):
@@ -100,11 +100,11 @@ class ClosedForm(ScalarEquation):
                 shifts.append((math.comb(len(self._polynomial) - 1, order) * difference / taylor) ** (1 / order))
         return min(shifts)
 
-    def denominator(self, sigma: Any) -> float:
+    def denominator(self, sigma: complex) -> float:
         """The magnitude of what f − σ was multiplied by to give the polynomial."""
         return 1.0
 
-    def _target(self, ansatz: Ansatz) -> Any:
+    def _target(self, ansatz: Ansatz) -> complex:
         if self.options.sigma0 is not None:
             return self.options.sigma0
         start = self.value(ansatz.frame, ansatz.M)
@@ -127,7 +127,7 @@ class ClosedForm(ScalarEquation):
 
     def _polished(self, ansatz: Ansatz, coefficients: np.ndarray, zero: complex, others: list[complex]) -> Root | None:
         """Newton's method on f itself, which is free of the cancellation in the polynomial's coefficients."""
-        sigma: Any = zero if zero.imag else zero.real
+        sigma: complex = zero if zero.imag else zero.real
         reach = min((abs(other - zero) for other in others), default=math.inf) / 2
         gap = self.value(ansatz.frame, ansatz.core(sigma)) - sigma
         evaluations = 1
@@ -146,7 +146,7 @@ class ClosedForm(ScalarEquation):
         if self.false_zeros and abs(gap) > SPURIOUS * rounding:
             return None
         slope = self.slope(ansatz, coefficients, sigma)
-        root = Root(sigma=_plain(sigma), slope=_plain(slope), method=METHOD, evaluations=evaluations)
+        root = Root(sigma=plain(sigma), slope=plain(slope), method=METHOD, evaluations=evaluations)
         return dataclasses.replace(root, error=float(self.sigma_shift(root, abs(gap) + rounding)))
 
     def _in_bracket(self, real: list[Root], every: bool) -> list[Root]:
@@ -159,7 +159,7 @@ class ClosedForm(ScalarEquation):
         return [_unsolved(min(max(0.0, low), high), Status.NO_ROOT_FOUND, message)]
 
 
-def _unsolved(sigma: Any, status: Status, message: str) -> Root:
+def _unsolved(sigma: complex, status: Status, message: str) -> Root:
     return Root(sigma=sigma, slope=math.nan, method=METHOD, error=math.inf, status=status, message=message)
 
 
@@ -174,11 +174,6 @@ def _zeros(coefficients: np.ndarray) -> list[complex]:
         return [complex(zero) for zero in np.roots(coefficients[::-1])]
     except np.linalg.LinAlgError:  # the coefficients overflow
         return []
-
-
-def _plain(number: Any) -> Any:
-    number = complex(number)
-    return number if number.imag else number.real
 
 
 def _listed(roots: list[Root]) -> str:

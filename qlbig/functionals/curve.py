@@ -1,11 +1,9 @@
 """The function σ ↦ f(M + σ N), as the root-finders see it."""
 
-from __future__ import annotations
-
 import cmath
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from qlbig.functionals.base import Ansatz, Root
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON
 from qlbig.status import Status
+from qlbig.trace.spectrum import UNDEFINED, Value
 
 # The share of each tolerance that root-finding may use; the rest is for projection and truncation.
 ROOT_SHARE = 0.01
@@ -20,24 +19,6 @@ ROOT_SHARE = 0.01
 TANGENT = 1e-3
 # A point already evaluated serves for the slope if it lies within this factor of the ideal distance.
 REUSE = 100.0
-
-
-class Value(NamedTuple):
-    """f at one σ.
-
-    Attributes:
-        noise: The part of its error that changes erratically with σ, so that no iteration can get below it.
-        bias: The rest of its error, sampling aside.
-        sampling: Half-width of the 95% interval from sampling.
-    """
-
-    value: Any
-    noise: float = 0.0
-    bias: float = 0.0
-    sampling: float = 0.0
-
-
-UNDEFINED = Value(math.nan)
 
 
 class Curve:
@@ -51,26 +32,26 @@ class Curve:
 
     def __init__(
         self,
-        function: Callable[[Any], Value],
+        function: Callable[[complex], Value],
         ansatz: Ansatz,
         options: Options,
         *,
         real: bool,
         cheap: bool = False,
-        derivative: Callable[[Any], Any] | None = None,
+        derivative: Callable[[complex], complex] | None = None,
         landmarks: Callable[[], Sequence[float]] = tuple,
     ) -> None:
         self.function, self.derivative, self.landmarks = function, derivative, landmarks
         self.options, self.cheap = options, cheap
         self.real = options.bracket is not None or (real and not np.imag(options.sigma0 or 0))
         self.limits = options.bracket or (-math.inf, math.inf)
-        self.known: dict[Any, Value] = {}
+        self.known: dict[complex, Value] = {}
         natural = float(ansatz.sigma_scale(0.0)[0])
         self.natural = natural if math.isfinite(natural) else 0.0
         # A gap between f and σ adds gap · ‖C‖ to the residual.
         self._residual_unit = float(ansatz.norm_D / ansatz.norm_C[0]) if ansatz.norm_C[0] else 0.0
 
-    def at(self, sigma: Any) -> Value:
+    def at(self, sigma: complex) -> Value:
         if sigma not in self.known:
             if not cmath.isfinite(sigma):
                 return UNDEFINED
@@ -78,24 +59,24 @@ class Curve:
                 self.known[sigma] = self._cleaned(self.function(sigma))
         return self.known[sigma]
 
-    def gap(self, sigma: Any) -> Any:
+    def gap(self, sigma: complex) -> Any:
         """f − σ; NaN outside f's domain."""
         return self.at(sigma).value - sigma
 
-    def admits(self, sigma: Any) -> bool:
+    def admits(self, sigma: complex) -> bool:
         """Whether σ lies in the bracket and in f's domain."""
         return self.limits[0] <= sigma.real <= self.limits[1] and cmath.isfinite(self.gap(sigma))
 
-    def scale(self, sigma: Any) -> float:
+    def scale(self, sigma: complex) -> float:
         return max(abs(sigma), self.natural)
 
-    def settled(self, sigma: Any, slope: Any) -> bool:
+    def settled(self, sigma: complex, slope: complex) -> bool:
         """Whether a further step is needless, or would drown in noise."""
         for_residual = self.options.rtol * max(abs(sigma), min(self._residual_unit, self.natural))
         for_sigma = self.options.sigma_tolerance(False) * self.scale(sigma) * abs(1 - slope)
         return abs(self.gap(sigma)) <= max(ROOT_SHARE * min(for_residual, for_sigma), self._noise(sigma))
 
-    def slope(self, sigma: Any) -> Any:
+    def slope(self, sigma: complex) -> complex:
         """The derivative of f by σ: the given one, or a difference quotient."""
         if self.derivative is not None:
             with np.errstate(all="ignore"):
@@ -109,10 +90,10 @@ class Curve:
             return self._quotient(sigma, max(step / abs(slope), REUSE**2 * EPSILON * abs(sigma)))
         return slope
 
-    def secant(self, sigma: Any, other: Any) -> Any:
+    def secant(self, sigma: complex, other: complex) -> complex:
         return (self.at(other).value - self.at(sigma).value) / (other - sigma) if other != sigma else math.nan
 
-    def root(self, path: Sequence[Any], method: str, status: Status = Status.CONVERGED, message: str = "") -> Root:
+    def root(self, path: Sequence[complex], method: str, status: Status = Status.CONVERGED, message: str = "") -> Root:
         """The last σ of the path, with its slope and errors."""
         sigma = path[-1]
         found = self.at(sigma)
@@ -138,7 +119,7 @@ class Curve:
             message=message,
         )
 
-    def _quotient(self, sigma: Any, step: float) -> Any:
+    def _quotient(self, sigma: complex, step: float) -> complex:
         usable = [point for point in self.known if abs(point - sigma) >= step / REUSE and self.admits(point)]
         near = sorted(usable, key=lambda point: abs(point - sigma))[:2]
         if len(near) == 2 and abs(near[0] - sigma) * abs(near[1] - sigma) <= REUSE**3 * step**2:
@@ -148,10 +129,10 @@ class Curve:
         slopes = (self.secant(sigma, sigma + side * step) for side in (1, -1))
         return next(filter(cmath.isfinite, slopes), math.nan)
 
-    def _noise(self, sigma: Any) -> float:
+    def _noise(self, sigma: complex) -> float:
         return self.at(sigma).noise + 2 * EPSILON * abs(sigma)
 
-    def _radius(self, sigma: Any, doubt: float) -> float:
+    def _radius(self, sigma: complex, doubt: float) -> float:
         """How far from σ the gap first stands clear of the doubt on both sides; infinite where f hugs the diagonal."""
         scale = self.scale(sigma) or 1.0
         for radius in np.geomspace(1e-12 * scale, 0.1 * scale, 23).tolist():

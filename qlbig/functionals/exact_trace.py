@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from qlbig.functionals.base import Ansatz
-from qlbig.functionals.curve import UNDEFINED, Value
 from qlbig.functionals.frame import DenseFrame, Frame
 from qlbig.matrices.operands import to_dense
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import norm
+from qlbig.runtime.types import Matrix
 from qlbig.trace.moments import trace_of_power
 from qlbig.trace.psi import Psi
-from qlbig.trace.spectrum import Sum, dense_trace, is_hermitian, weighted_spectrum, weighted_sum
+from qlbig.trace.spectrum import UNDEFINED, Value, dense_trace, is_hermitian, weighted_spectrum, weighted_sum
 
 # Changing to N's eigenvectors magnifies rounding by their condition number; this much is harmless.
 WELL_CONDITIONED = 1e3
@@ -26,9 +25,9 @@ STEP = 1e-8
 class ExactTrace:
     """For X = V Y Wᵀ, trace(ψ(X)) = n ψ(0) + trace((ψ − ψ(0))(Y Wᵀ V)). With an offset, X + H is formed."""
 
-    def __init__(self, psi: Psi, offset: Any, weight: Any) -> None:
+    def __init__(self, psi: Psi, offset: Matrix | None, weight: Matrix | None) -> None:
         self.psi, self.offset, self.weight = psi, offset, weight
-        self._weight_trace: Any = None
+        self._weight_trace: complex | None = None
 
     def at(self, frame: Frame, core: np.ndarray) -> Value:
         if not np.isfinite(core).all():
@@ -37,11 +36,11 @@ class ExactTrace:
         if frame.dense or self.offset is not None or only_whole:
             X = core if frame.dense else frame.expand(core).toarray()
             X = X if self.offset is None else X + to_dense(self.offset)
-            return Value(*dense_trace(self.psi, X, None if self.weight is None else to_dense(self.weight)))
+            return dense_trace(self.psi, X, None if self.weight is None else to_dense(self.weight))
         part, constant = self._on_core(frame, core), self.constant(frame)
         return Value(constant + part.value, part.noise + EPSILON * abs(constant), part.bias)
 
-    def constant(self, frame: Frame) -> Any:
+    def constant(self, frame: Frame) -> complex:
         """f(0) = ψ(0) trace(weight)."""
         if self.weight is None or not self.psi.at_zero:
             return frame.shape[0] * self.psi.at_zero
@@ -65,7 +64,7 @@ class ExactTrace:
         changed = dataclasses.replace(ansatz, frame=DenseFrame(N.shape), M=inverse @ M @ Q, N=(np.diag(diagonal),))
         return ExactTrace(self.psi, None, weight), changed
 
-    def _on_core(self, frame: Frame, core: np.ndarray) -> Sum:
+    def _on_core(self, frame: Frame, core: np.ndarray) -> Value:
         psi = self.psi.centred
         weight = None if self.weight is None else frame.project(self.weight)
         if frame.mirrored:

@@ -1,7 +1,5 @@
 """f from text. The text is parsed, never run: only the syntax handled in `_Reader.read` has any effect."""
 
-from __future__ import annotations
-
 import ast
 import warnings
 from collections.abc import Mapping
@@ -10,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qlbig.errors import InputError
+from qlbig.functionals import symbols
 from qlbig.functionals.base import Functional
 from qlbig.functionals.formula import FUNCTIONS, VARIABLE, Formula
 from qlbig.functionals.frobenius import FrobeniusSquared
@@ -17,24 +16,12 @@ from qlbig.functionals.function_of_trace import FunctionOfTrace
 from qlbig.functionals.inverse import TraceInverse
 from qlbig.functionals.linear import Trace
 from qlbig.functionals.power import MAX_POWER, TracePower
-from qlbig.functionals.symbols import (
-    Applied,
-    Composed,
-    Known,
-    Linear,
-    Norm,
-    NotUnderstood,
-    Number,
-    Traced,
-    calculate,
-    finite,
-    multiplied,
-    product,
-)
+from qlbig.functionals.symbols import Applied, Composed, Known, Linear, Norm, NotUnderstood, Symbol, calculate, finite
 from qlbig.functionals.trace_of_function import TraceOfFunction
 from qlbig.matrices.operands import as_matrix
 from qlbig.runtime.arrays import as_array, shape_text
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Matrix
 
 # Far beyond any real f, and far below what could exhaust Python's parser or stack.
 MAX_LENGTH, MAX_DEPTH = 500, 30
@@ -86,9 +73,9 @@ def _syntax(text: str) -> ast.expr:
 class _Reader:
     def __init__(self, names: Mapping[str, Any], size: Rows | None) -> None:
         self.names, self.size = names, size
-        self._seen: dict[str, Any] = {}
+        self._seen: dict[str, Symbol] = {}
 
-    def read(self, node: ast.expr, depth: int) -> Any:
+    def read(self, node: ast.expr, depth: int) -> Symbol:
         """What the node stands for. Equal text gives the same object, by which equal matrices are recognised."""
         if depth > MAX_DEPTH:
             raise NotUnderstood(f"it nests more than {MAX_DEPTH} operations")
@@ -109,12 +96,12 @@ class _Reader:
                 raise NotUnderstood("only numbers, names, + - * / ** @, .T and functions of one argument may appear")
         return self._seen.setdefault(ast.dump(node), symbol)
 
-    def functional(self, symbol: Any) -> Functional:
+    def functional(self, symbol: Symbol) -> Functional:
         if isinstance(symbol, Linear):
             return Trace(self._H(symbol.H))
         if isinstance(symbol, Composed):
             return FunctionOfTrace(symbol.formula, self._H(symbol.H))
-        if isinstance(symbol, Traced):
+        if isinstance(symbol, symbols.Traced):
             return self._traced(symbol.matrix, symbol.weight)
         if isinstance(symbol, Norm):
             if symbol.power != 2 or symbol.factor.imag:
@@ -124,7 +111,7 @@ class _Reader:
             "it is a matrix, not a number" if isinstance(symbol, Applied) else "it does not depend on X"
         )
 
-    def _name(self, name: str) -> Any:
+    def _name(self, name: str) -> Symbol:
         if name == "X":
             return Applied()
         if name not in self.names:
@@ -135,28 +122,28 @@ class _Reader:
         if len(getattr(value, "shape", ())) != 2:
             value = as_array(value, name)
             if value.ndim == 0:
-                return finite(value)
+                return finite(value.item())
         return Known(((1.0, as_matrix(value[:, None] if len(value.shape) == 1 else value, name)),))
 
-    def _binary(self, operation: ast.operator, first: Any, second: Any, left: ast.expr) -> Any:
+    def _binary(self, operation: ast.operator, first: Symbol, second: Symbol, left: ast.expr) -> Symbol:
         if isinstance(operation, ast.Sub):
             return calculate("+", first, calculate("*", -1.0, second))
         if isinstance(operation, ast.MatMult):
             if isinstance(left, ast.Name) and isinstance(first, Known) and np.ndim(self.names.get(left.id, 0)) == 1:
                 first = self._transposed(first)  # as in NumPy, a vector on the left is a row
-            symbol = product(first, second, self.size)
+            symbol = symbols.product(first, second, self.size)
             sides = [getattr(getattr(symbol, side, None), "shape", (0, 0)) for side in ("left", "right")]
             return self._trace(symbol) if sides[0][0] == sides[1][1] == 1 else symbol
         if type(operation) not in BINARY:
             raise NotUnderstood("the operators are + - * / ** and @; a power is written **")
         return calculate(BINARY[type(operation)], first, second)
 
-    def _transposed(self, symbol: Any) -> Known:
+    def _transposed(self, symbol: Symbol) -> Known:
         if not isinstance(symbol, Known):
             raise NotUnderstood(".T applies to named matrices only")
         return Known(tuple((factor, None if matrix is None else matrix.T) for factor, matrix in symbol.terms))
 
-    def _call(self, name: str, argument: Any) -> Any:
+    def _call(self, name: str, argument: Symbol) -> Symbol:
         if name == "trace":
             return self._trace(argument)
         if name == "norm":
@@ -169,24 +156,24 @@ class _Reader:
             raise NotUnderstood(f"there is no function {name}")
         return calculate(name, argument)
 
-    def _trace(self, symbol: Any) -> Any:
-        if isinstance(symbol, Known | Number):
+    def _trace(self, symbol: Symbol) -> Symbol:
+        if isinstance(symbol, Known | symbols.Number):
             raise NotUnderstood("a trace in it does not depend on X")
         if not isinstance(symbol, Applied):
             return symbol  # a number is its own trace
-        weight = multiplied(symbol.right, symbol.left)
+        weight = symbols.multiplied(symbol.right, symbol.left)
         if symbol.affine and not symbol.offset.terms:
             return Linear(Known(((finite(symbol.formula(1.0)), weight),)))
         if weight is not None and weight.shape[0] != weight.shape[1]:
             raise NotUnderstood(
                 f"it takes the trace of a matrix that is not square, with a {shape_text(weight.shape)} weight"
             )
-        return Traced(symbol, weight)
+        return symbols.Traced(symbol, weight)
 
-    def _H(self, H: Known) -> Any:
+    def _H(self, H: Known) -> Matrix | None:
         return None if H.same(Known(((1.0, None),))) else H.matrix(self.size)
 
-    def _traced(self, matrix: Applied, weight: Any) -> Functional:
+    def _traced(self, matrix: Applied, weight: Matrix | None) -> Functional:
         offset, formula = matrix.offset, matrix.formula
         if matrix.monomial is not None and weight is None:
             factor, power = finite(matrix.monomial[0]), matrix.monomial[1]
@@ -201,6 +188,6 @@ class _Reader:
         return TraceOfFunction(NAMED.get(formula, formula), offset.matrix(self.size), weight)
 
 
-def _scaled(f: FrobeniusSquared | TraceInverse | TracePower, factor: Number) -> Functional:
+def _scaled(f: FrobeniusSquared | TraceInverse | TracePower, factor: complex) -> Functional:
     f._factor = finite(factor)
     return f

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 FUNCTIONS = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")}
-OPERATIONS = FUNCTIONS | {"+": np.add, "*": np.multiply, "/": np.divide, "**": np.power}
+OPERATIONS: dict[str, Callable] = {**FUNCTIONS, "+": np.add, "*": np.multiply, "/": np.divide, "**": np.power}
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Formula:
     """An operation on operands that are numbers or formulas; with none, the variable itself."""
 
     operation: str = ""
-    operands: tuple[Any, ...] = ()
+    operands: tuple[Formula | complex, ...] = ()
 
     def __call__(self, variable: Any) -> Any:
         if not self.operation:
@@ -30,8 +31,14 @@ class Formula:
             return inner
         return Formula(self.operation, tuple(x.of(inner) if isinstance(x, Formula) else x for x in self.operands))
 
-    def times(self, factor: Any) -> Formula:
+    def times(self, factor: complex) -> Formula:
         return self if factor == 1 else Formula("*", (factor, self))
 
 
 VARIABLE = Formula()
+
+
+def plain(number: complex) -> complex:
+    """A Python number: a float, unless it has an imaginary part."""
+    number = complex(number)
+    return number if number.imag else number.real

@@ -1,9 +1,5 @@
 """f(X) = ‖X‖²_F (§3 of the paper): a quadratic in real σ."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
 from qlbig.functionals.base import Ansatz, Functional, ScalarEquation
@@ -17,7 +13,7 @@ from qlbig.runtime.rows import norm
 class FrobeniusSquared(Functional):
     """f(X) = ‖X‖², in the Frobenius norm. σ is real, and there are at most two solutions."""
 
-    _factor: Any = 1.0
+    _factor: complex = 1.0
 
     def check(self, shape: tuple[int, int]) -> None:
         """Every shape has a norm."""
@@ -32,11 +28,11 @@ class FrobeniusSquared(Functional):
 class _Quadratic(ClosedForm):
     only_real = false_zeros = True
 
-    def __init__(self, factor: float, options: Options) -> None:
+    def __init__(self, factor: complex, options: Options) -> None:
         super().__init__(options)
         self.factor = factor
 
-    def value(self, frame: Frame, core: np.ndarray) -> Any:
+    def value(self, frame: Frame, core: np.ndarray) -> complex:
         return self.factor * np.square(norm(core))
 
     def coefficients(self, ansatz: Ansatz) -> tuple[np.ndarray, np.ndarray]:
@@ -44,6 +40,6 @@ class _Quadratic(ClosedForm):
         terms = self.factor * np.array([np.vdot(M, M), 2 * np.vdot(M, N), np.vdot(N, N)]).real
         return terms - [0, 1, 0], ROUNDING * np.abs(terms)
 
-    def rounding(self, ansatz: Ansatz, sigma: Any) -> float:
+    def rounding(self, ansatz: Ansatz, sigma: complex) -> float:
         parts = norm(ansatz.M) + abs(sigma) * norm(ansatz.N[0])
         return ROUNDING * abs(self.factor) * parts * norm(ansatz.core(sigma))

@@ -1,13 +1,12 @@
 """f(X) = g(trace(H X)) (§5 of the paper): σ = g(γ₁ + σ γ₂), with γ₁ = trace(H M) and γ₂ = trace(H N)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qlbig.errors import InputError
 from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
@@ -17,6 +16,7 @@ from qlbig.functionals.linear import Trace
 from qlbig.functionals.search import find_roots, follow
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.types import MatrixLike, Sigma
 
 # Points spread over a bounded domain, which may be too narrow for a scan of all σ to hit.
 DOMAIN_POINTS = 257
@@ -34,9 +34,9 @@ class FunctionOfTrace(Functional):
 
     def __init__(
         self,
-        g: Callable[[Any], Any],
-        H: Any = None,
-        derivative: Callable[[Any], Any] | None = None,
+        g: Callable[..., ArrayLike],
+        H: MatrixLike | None = None,
+        derivative: Callable[..., ArrayLike] | None = None,
         domain: tuple[float | None, float | None] | None = None,
     ) -> None:
         if not callable(g):
@@ -62,16 +62,16 @@ class _Composition(ScalarEquation):
         super().__init__(options)
         self.f, self.inner = f, Trace(f.H)
 
-    def value(self, frame: Frame, core: np.ndarray) -> Any:
+    def value(self, frame: Frame, core: np.ndarray) -> complex:
         return self._call(self.f.g, self._trace(frame, core)[0])
 
-    def track(self, ansatz: Ansatz, previous: Any) -> Any:
+    def track(self, ansatz: Ansatz, previous: Sigma | None) -> complex | None:
         return follow(self._curve(ansatz), previous)
 
     def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
         return find_roots(self._curve(ansatz), every)
 
-    def _trace(self, frame: Frame, core: np.ndarray) -> tuple[Any, float]:
+    def _trace(self, frame: Frame, core: np.ndarray) -> tuple[complex, float]:
         """trace(H X), real if only rounding says otherwise, and that rounding."""
         y, rounding = complex(self.inner.at(frame, core)), self.inner.rounding(frame, core)
         return y.real if abs(y.imag) <= rounding else y, rounding
@@ -81,26 +81,26 @@ class _Composition(ScalarEquation):
         second, second_rounding = self._trace(ansatz.frame, ansatz.N[0])
         real = isinstance(first, float) and isinstance(second, float)
 
-        def function(sigma: Any) -> Value:
+        def function(sigma: complex) -> Value:
             y = first + sigma * second
             value = self._call(self.f.g, y)
             rounding = first_rounding + abs(sigma) * second_rounding
             moved = (abs(self._call(self.f.g, y + side * rounding) - value) for side in (1, -1))
             return Value(value, 4 * EPSILON * abs(value), next(filter(math.isfinite, moved), 0.0))
 
-        def derivative(sigma: Any) -> Any:
+        def derivative(sigma: complex) -> complex:
             return second * self._call(self.f.derivative, first + sigma * second)
 
         def landmarks() -> list[float]:
             if self.f.domain is None or not real or not second:
                 return []
-            ends = [(end - first) / second for end in self.f.domain if math.isfinite(end)]
+            ends = [(end - first.real) / second.real for end in self.f.domain if math.isfinite(end)]
             return np.linspace(ends[0], ends[1], DOMAIN_POINTS).tolist() if len(ends) == 2 else ends
 
         given = None if self.f.derivative is None else derivative
         return Curve(function, ansatz, self.options, real=real, cheap=True, derivative=given, landmarks=landmarks)
 
-    def _call(self, function: Any, y: Any) -> Any:
+    def _call(self, function: Any, y: complex) -> complex:
         if self.f.domain is not None and not self.f.domain[0] < y.real < self.f.domain[1]:
             return math.nan
         try:
@@ -115,7 +115,7 @@ class _Composition(ScalarEquation):
         return value.ravel()[0] * 1.0 if np.isfinite(value).all() else math.nan
 
 
-def _interval(domain: Any) -> tuple[float, float]:
+def _interval(domain: object) -> tuple[float, float]:
     ends = list(domain) if isinstance(domain, list | tuple | np.ndarray) and np.ndim(domain) == 1 else []
     if len(ends) == 2:
         low, high = -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]

@@ -1,7 +1,5 @@
 """f(X) = trace(X⁻¹) (§3 of the paper): a cubic for M of rank one, a quadratic for N of rank one, else an iteration."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -32,7 +30,7 @@ class TraceInverse(Functional):
     """f(X) = trace(X⁻¹). X must have full rank, so the problem must be small enough for the dense method."""
 
     needs_full_rank = True
-    _factor: Any = 1.0
+    _factor: complex = 1.0
 
     def check(self, shape: tuple[int, int]) -> None:
         require_square(self, shape)
@@ -47,7 +45,7 @@ class TraceInverse(Functional):
 class _Rational(ClosedForm):
     false_zeros = True  # a zero of the denominator makes X singular
 
-    def __init__(self, factor: Any, options: Options) -> None:
+    def __init__(self, factor: complex, options: Options) -> None:
         super().__init__(options)
         self.factor = factor
         self._numerator = self._denominator = np.ones(1)
@@ -56,7 +54,7 @@ class _Rational(ClosedForm):
     def is_real(self, ansatz: Ansatz) -> bool:
         return super().is_real(ansatz) and not np.imag(self.factor)
 
-    def value(self, frame: Frame, core: np.ndarray) -> Any:
+    def value(self, frame: Frame, core: np.ndarray) -> complex:
         return self._value(_square(frame, core)).value
 
     def track(self, ansatz: Ansatz, previous: Any) -> Any:
@@ -77,20 +75,18 @@ class _Rational(ClosedForm):
         return find_roots(curve, every)
 
     def coefficients(self, ansatz: Ansatz) -> tuple[np.ndarray, np.ndarray]:
-        coefficients = (
-            -np.append(0, self._denominator)
-            + np.pad(self.factor * self._numerator, (0, 2))[: len(self._denominator) + 1]
-        )
+        numerator = np.pad(self.factor * self._numerator, (0, 2))[: len(self._denominator) + 1]
+        coefficients = numerator - np.append(0, self._denominator)
         return coefficients, np.append(np.zeros(len(coefficients) - 1), self._noise)
 
-    def denominator(self, sigma: Any) -> float:
-        return abs(polynomial.polyval(sigma, self._denominator))
+    def denominator(self, sigma: complex) -> float:
+        return float(abs(polynomial.polyval(sigma, self._denominator)))
 
-    def rounding(self, ansatz: Ansatz, sigma: Any) -> float:
+    def rounding(self, ansatz: Ansatz, sigma: complex) -> float:
         parts = norm(ansatz.M) + abs(sigma) * norm(ansatz.N[0])
         return self._value(_square(ansatz.frame, ansatz.core(sigma)), parts).bias
 
-    def slope(self, ansatz: Ansatz, coefficients: np.ndarray, sigma: Any) -> Any:
+    def slope(self, ansatz: Ansatz, coefficients: np.ndarray, sigma: complex) -> complex:
         inverse = _inverse(_square(ansatz.frame, ansatz.core(sigma)))
         if inverse is None:
             return math.nan

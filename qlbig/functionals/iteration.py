@@ -1,10 +1,9 @@
 """Iterations for σ = f(M + σ N) from one start: the paper's fixed point, Newton's, and an accelerated one."""
 
-from __future__ import annotations
-
 import cmath
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from qlbig.functionals.curve import Curve
 from qlbig.runtime.arrays import EPSILON
@@ -25,11 +24,11 @@ POLE = 1e4
 class Path(NamedTuple):
     """The iterates in order, and why they end. `STAGNATED` means that a search elsewhere may still succeed."""
 
-    iterates: list[Any]
+    iterates: Sequence[complex]
     status: Status
 
 
-def fixed_point(curve: Curve, start: Any, steps: int) -> Path:
+def fixed_point(curve: Curve, start: complex, steps: int) -> Path:
     """σ ← f(M + σ N), shortened only where it would leave the domain or the bracket."""
     path = [start]
     limit = ESCAPE * max(curve.scale(start), abs(curve.gap(start)))
@@ -43,13 +42,13 @@ def fixed_point(curve: Curve, start: Any, steps: int) -> Path:
     return Path(path, Status.CONVERGED)
 
 
-def safeguarded(curve: Curve, start: Any, steps: int, newton: bool) -> Path:
+def safeguarded(curve: Curve, start: complex, steps: int, newton: bool) -> Path:
     """Newton or secant steps until the gap changes sign, and from there on within that enclosure."""
     path, best, idle = [start], math.inf, 0
     while not curve.settled(sigma := path[-1], slope := _last_slope(curve, path)):
         gap = curve.gap(sigma)
         if curve.real and len(path) > 1 and (gap > 0) != (curve.gap(path[-2]) > 0):
-            return enclosed(curve, path, steps, newton)
+            return enclosed(curve, [point.real for point in path], steps, newton)
         best, idle = (abs(gap), 0) if abs(gap) < best / 2 else (best, idle + 1)
         if len(path) > steps:
             return Path(path, Status.MAX_ITERATIONS)
@@ -134,13 +133,13 @@ def _middle(low: float, high: float) -> float:
     return low / 2 + high / 2
 
 
-def _last_slope(curve: Curve, path: list[Any]) -> Any:
+def _last_slope(curve: Curve, path: Sequence[complex]) -> complex:
     """The last secant's slope; 0 at the start, which makes the first step the paper's."""
     slope = curve.secant(path[-1], path[-2]) if len(path) > 1 else 0.0
     return slope if cmath.isfinite(slope) else 0.0
 
 
-def _inside(curve: Curve, sigma: Any, target: Any) -> Any:
+def _inside(curve: Curve, sigma: complex, target: complex) -> complex | None:
     """The target, or a point on the way to it that f and the bracket admit."""
     for _ in range(RETREATS):
         if target == sigma:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from qlbig.functionals.square import optional_matrix, require_square
 from qlbig.matrices.operands import is_complex
 from qlbig.options import Options
 from qlbig.runtime.rows import norm
+from qlbig.runtime.types import Matrix, MatrixLike
 from qlbig.trace.moments import trace_of_power
 
 # Beyond this degree the zeros of a polynomial are lost in the rounding of its coefficients.
@@ -33,15 +34,15 @@ class TracePower(Functional):
         offset: n × n: dense, sparse or a `LowRank`.
     """
 
-    _factor: Any = 1.0
+    _factor: complex = 1.0
 
-    def __init__(self, p: int, offset: Any = None) -> None:
+    def __init__(self, p: int, offset: MatrixLike | None = None) -> None:
         if isinstance(p, bool) or not isinstance(p, Integral) or not 1 <= p <= MAX_POWER:
             raise InputError(
                 f"p must be a whole number from 1 to {MAX_POWER}, not {p!r}; TraceOfFunction takes any other power"
             )
         self.p: int = int(p)
-        self.offset: Any = optional_matrix(offset, "offset")
+        self.offset: Matrix | None = optional_matrix(offset, "offset")
 
     def check(self, shape: tuple[int, int]) -> None:
         require_square(self, shape, offset=self.offset)
@@ -57,7 +58,7 @@ class TracePower(Functional):
 class _Power:
     """Hʲ, as far as `Frame.project` needs it."""
 
-    H: Any
+    H: Matrix
     exponent: int
 
     @property
@@ -80,7 +81,7 @@ class _Polynomial(ClosedForm):
     def is_real(self, ansatz: Ansatz) -> bool:
         return super().is_real(ansatz) and not is_complex(self.H) and not np.imag(self.factor)
 
-    def value(self, frame: Frame, core: np.ndarray) -> Any:
+    def value(self, frame: Frame, core: np.ndarray) -> complex:
         return self._expansion(frame, [core])[0]
 
     def coefficients(self, ansatz: Ansatz) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +91,7 @@ class _Polynomial(ClosedForm):
         bounds = [math.comb(self.p, j) * _trace_bound([N] * j + [M] * (self.p - j)) for j in range(self.p + 1)]
         return coefficients, ROUNDING * abs(self.factor) * np.array(bounds)
 
-    def rounding(self, ansatz: Ansatz, sigma: Any) -> float:
+    def rounding(self, ansatz: Ansatz, sigma: complex) -> float:
         parts = self._sizes(ansatz.frame, ansatz.M) + abs(sigma) * _sizes(ansatz.N[0])
         X = self._sizes(ansatz.frame, ansatz.core(sigma))
         return ROUNDING * abs(self.factor) * (self.p * _trace_bound([parts] + [X] * (self.p - 1)) + abs(self._constant))
@@ -106,20 +107,22 @@ class _Polynomial(ClosedForm):
         Sⱼ = Y Gⱼ₋₁, R₀ = I and Rₖ = Σⱼ Sⱼ Rₖ₋ⱼ. Each of these is a list of matrices, one for each power of σ.
         """
         if frame.dense:
-            S, constant = [[Y[0] if self.H is None else Y[0] + frame.project(self.H), *Y[1:]]], 0.0
+            S = [[Y[0] if self.H is None else Y[0] + frame.project(self.H), *Y[1:]]]
         else:
-            S, constant = [[part @ frame.project(G) for part in Y] for G in (None, *self._powers)], self._constant
-        R: list[dict[int, Any]] = [{0: np.eye(len(Y[0]))}]
+            S = [[part @ frame.project(G) for part in Y] for G in (None, *self._powers)]
+        R: list[dict[int, np.ndarray]] = [{0: np.eye(len(Y[0]))}]
         for _ in range(1, self.p):
             R.append(_convolved(S, R, lambda _, left, right: left @ right))
         traces = _convolved(S, R, lambda j, left, right: j * np.sum(left * right.T))
-        traces[0] = traces[0] + constant
+        traces[0] = traces[0] + (0.0 if frame.dense else self._constant)
         return self.factor * np.array([traces[degree] for degree in sorted(traces)])
 
 
-def _convolved(S: list[list[np.ndarray]], R: list[dict[int, Any]], product: Any) -> dict[int, Any]:
+def _convolved(
+    S: list[list[np.ndarray]], R: list[dict[int, np.ndarray]], product: Callable[..., np.ndarray]
+) -> dict[int, np.ndarray]:
     """Σⱼ product(j, Sⱼ, Rₖ₋ⱼ) for k = len(R), collected by powers of σ."""
-    total: dict[int, Any] = {}
+    total: dict[int, np.ndarray] = {}
     for j, (lefts, rights) in enumerate(zip(S, reversed(R), strict=False), start=1):
         for first, left in enumerate(lefts):
             for second, right in rights.items():

@@ -1,9 +1,6 @@
 """trace(ψ(X + H)) as trace(ψ(H)), which is probed once, plus the change that the low-rank X makes."""
 
-from __future__ import annotations
-
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +10,7 @@ from qlbig.functionals.probing import OTHER_SHARE, Model, Plan, common_basis, nu
 from qlbig.lowrank import truncated_rank
 from qlbig.options import Options
 from qlbig.runtime.rows import norm
+from qlbig.runtime.types import Matrix
 from qlbig.trace.moments import has_entries, trace_of_power
 from qlbig.trace.operators import Operator, Probes
 from qlbig.trace.psi import ZERO, Psi
@@ -29,7 +27,7 @@ CUT_MARGIN = 0.1
 class OffsetModel(Model):
     """The change comes from a block Krylov space of H on X's leading directions, which serves for every σ."""
 
-    def __init__(self, psi: Psi, H: Any, options: Options) -> None:
+    def __init__(self, psi: Psi, H: Matrix, options: Options) -> None:
         self.psi, self.options, self._H = psi, options, Operator.of(H)
         self.plan = Plan.first(options, deflated=options.estimator == "hutch++")
         self._traces = None
@@ -44,12 +42,12 @@ class OffsetModel(Model):
         allowed = self.options.sigma_tolerance(True) * abs(self._sigma)
         self._build(self._sigma, CUT_MARGIN * self._target(allowed))
 
-    def at(self, sigma: Any) -> Value:
+    def at(self, sigma: complex) -> Value:
         change, depth_error = self._update.difference(self._M + sigma * self._N)
         bias = self.base.quadrature_error + change.bias + depth_error + self._cut_error(sigma)
         return Value(self.base.value + change.value, change.noise, bias, self.base.sampling_error)
 
-    def tighten(self, sigma: Any, found: Value, allowed: float) -> bool:
+    def tighten(self, sigma: complex, found: Value, allowed: float) -> bool:
         self._sigma = sigma
         plan = self.plan.grown(self.options, found.sampling, allowed)
         if plan != self.plan:
@@ -71,7 +69,7 @@ class OffsetModel(Model):
         """Small beside both the tolerance and the sampling error, so that the error bar is not padded."""
         return OTHER_SHARE * min(allowed, max(self.base.error, FINEST * allowed))
 
-    def _cut_error(self, sigma: Any) -> float:
+    def _cut_error(self, sigma: complex) -> float:
         return self.steepness * (self._tails[0] + abs(sigma) * self._tails[1])
 
     def _probed(self) -> Estimate:
@@ -83,7 +81,7 @@ class OffsetModel(Model):
         self.steepness = max(self.steepness, self._sampler.steepness)
         return estimate
 
-    def _build(self, sigma: Any, cut: float) -> None:
+    def _build(self, sigma: complex, cut: float) -> None:
         """Start a Krylov space from the directions of M and σ N without which f would change by more than `cut`."""
         frame, M, N = self._ansatz.frame, self._ansatz.M, self._ansatz.N[0]
         reach = float(self._ansatz.sigma_scale(sigma)[0]) or 1.0

@@ -1,9 +1,6 @@
 """trace(weight · ψ(X + H)) by probing X + H afresh at each σ: the inner-outer scheme of the paper's §6."""
 
-from __future__ import annotations
-
 import math
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +32,8 @@ class WholeModel(Model):
     def prepare(self, ansatz: Ansatz) -> None:
         frame, exact = ansatz.frame, self.exact
         self._frame, self._M, self._N = frame, ansatz.M, ansatz.N[0]
-        self._psi, self._weight, self._constant = exact.psi, exact.weight, 0.0
+        self._psi, self._weight = exact.psi, exact.weight
+        self._constant: complex = 0.0
         probes = Probes(frame.layout[0], self.options.seed)
         self._probes: Probes | ProjectedProbes = probes
         if self._H is not None:
@@ -53,7 +51,7 @@ class WholeModel(Model):
             self._weight = None if exact.weight is None else frame.layout[0].inner(U, exact.weight @ U)
         self._probes = ProjectedProbes(probes, U)
 
-    def at(self, sigma: Any) -> Value:
+    def at(self, sigma: complex) -> Value:
         core = self._M + sigma * self._N
         if not np.abs(core).max(initial=0) < HUGE:
             return UNDEFINED
@@ -69,7 +67,7 @@ class WholeModel(Model):
         self._gap = gap if math.isfinite(gap) else 0.0
         return Value(self._constant + estimate.value, estimate.quadrature_error, 0.0, estimate.sampling_error)
 
-    def tighten(self, sigma: Any, found: Value, allowed: float) -> bool:
+    def tighten(self, sigma: complex, found: Value, allowed: float) -> bool:
         before = self.plan, self._ceiling
         self.plan = self.plan.grown(self.options, found.sampling, allowed)
         if found.noise > OTHER_SHARE * allowed and self._ceiling > OTHER_SHARE * allowed:

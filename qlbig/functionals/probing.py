@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -70,11 +69,11 @@ class Model(ABC):
         """Take a new M and N."""
 
     @abstractmethod
-    def at(self, sigma: Any) -> Value:
+    def at(self, sigma: complex) -> Value:
         """f(M + σ N)."""
 
     @abstractmethod
-    def tighten(self, sigma: Any, found: Value, allowed: float) -> bool:
+    def tighten(self, sigma: complex, found: Value, allowed: float) -> bool:
         """Work towards an error in f of at most `allowed` at σ. False if that holds, or if nothing more can be done."""
 
 

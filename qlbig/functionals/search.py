@@ -1,19 +1,18 @@
 """The roots of σ = f(M + σ N) where there is no closed form: iterate from a start, and scan where that fails."""
 
-from __future__ import annotations
-
 import cmath
 import dataclasses
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qlbig.functionals.base import Root
 from qlbig.functionals.curve import Curve
 from qlbig.functionals.iteration import Path, enclosed, fixed_point, safeguarded
+from qlbig.runtime.types import Sigma
 from qlbig.status import Status
 
 METHODS = {"auto": "accelerated iteration", "fixed-point": "fixed point", "newton": "Newton"}
@@ -38,7 +37,7 @@ class Effort(NamedTuple):
 CHEAP, COSTLY = Effort(2001, 24, 8, 60), Effort(65, 2, 4, 20)
 
 
-def find_roots(curve: Curve, every: bool, start: Any = None) -> list[Root]:
+def find_roots(curve: Curve, every: bool, start: Sigma | None = None) -> list[Root]:
     """What `ScalarEquation.roots` returns. `start` replaces `sigma0` as the first iterate."""
     options = curve.options
     start = _admitted_start(curve, options.sigma0 if start is None else start)
@@ -54,7 +53,7 @@ def find_roots(curve: Curve, every: bool, start: Any = None) -> list[Root]:
     thorough = every or curve.cheap or (options.bracket is not None and options.iteration == "auto")
     if not thorough and (found or gave_up):
         return [first]
-    for root in _scan(curve, start) if curve.real else _restarts(curve, start):
+    for root in _scan(curve, start.real) if curve.real else _restarts(curve, start):
         if _is_root(root) and not any(coincide(root, other) for other in found):
             found.append(root)
             if not every and len(found) >= (MENTIONED if thorough else 1):
@@ -71,11 +70,11 @@ def find_roots(curve: Curve, every: bool, start: Any = None) -> list[Root]:
     return sorted(found, key=lambda root: (options.iteration != "auto" and root is not first, abs(root.sigma - target)))
 
 
-def follow(curve: Curve, previous: Any) -> Any:
+def follow(curve: Curve, previous: Sigma | None) -> complex | None:
     """A nearby root from a few steps, or `None`."""
     for start in (previous, curve.options.sigma0, 0.0):
-        if start is not None and curve.admits(start := _number(curve, start)):
-            path = safeguarded(curve, start, TRACKING_STEPS, newton=False)
+        if start is not None and curve.admits(point := _number(curve, start)):
+            path = safeguarded(curve, point, TRACKING_STEPS, newton=False)
             return path.iterates[-1] if path.status is Status.CONVERGED else None
     return None
 
@@ -92,16 +91,16 @@ def _is_diagonal(curve: Curve) -> bool:
     return all(abs(curve.gap(point)) <= curve.at(point).noise + curve.at(point).bias for point in curve.known)
 
 
-def _number(curve: Curve, value: Any) -> Any:
-    value = complex(np.ravel(value)[0])
-    return value.real if curve.real else value
+def _number(curve: Curve, value: Sigma) -> complex:
+    number = complex(np.ravel(value)[0])
+    return number.real if curve.real else number
 
 
-def _admitted_start(curve: Curve, wish: Any) -> Any:
+def _admitted_start(curve: Curve, wish: Sigma | None) -> complex | None:
     """The wished start, by default σ = 0 and so X = M as in the paper, or the nearest point tried that f admits."""
     start = _number(curve, 0.0 if wish is None else wish)
     if curve.real:
-        start = min(max(start, curve.limits[0]), curve.limits[1])
+        start = min(max(start.real, curve.limits[0]), curve.limits[1])
     if curve.admits(start):
         return start
     points = sorted(_grid(curve, start.real), key=lambda point: (abs(point - start), -point))
@@ -127,18 +126,13 @@ def _root(curve: Curve, path: Path) -> Root:
 def _failure(curve: Curve, cause: str) -> Root:
     tried = [point.real for point in curve.known]
     low, high = curve.options.bracket or (min(tried), max(tried))
-    where = (
-        f"in [{low:.6g}, {high:.6g}]"
-        if curve.real
-        else f"from complex starts with real parts in [{low:.6g}, {high:.6g}]"
-    )
+    where = ("in" if curve.real else "from complex starts with real parts in") + f" [{low:.6g}, {high:.6g}]"
     admitted = [point for point in curve.known if curve.admits(point)]
-    best = min(
-        admitted, key=lambda point: abs(curve.gap(point)) + curve.at(point).bias, default=min(max(0.0, low), high)
-    )
     if admitted:
+        best = min(admitted, key=lambda point: abs(curve.gap(point)) + curve.at(point).bias)
         advice = f"|f − σ| is least, {abs(curve.gap(best)):.3g}, at σ = {best:.6g}; try another sigma0 or bracket"
     else:
+        best = min(max(0.0, low), high)
         advice = "M + σ N is singular or outside f's domain there; try another sigma0 or bracket"
         advice += ", or a complex sigma0 if f may be complex" if curve.real else ""
     root = curve.root([best], METHODS[curve.options.iteration], Status.NO_ROOT_FOUND, f"{cause} {where}: {advice}")

@@ -1,20 +1,17 @@
 """Checks shared by the functionals that take a function of the matrix X."""
 
-from __future__ import annotations
-
-from typing import Any
-
 from qlbig.errors import InputError
 from qlbig.functionals.base import Functional
 from qlbig.matrices.operands import as_matrix, require_shape
 from qlbig.runtime.arrays import shape_text
+from qlbig.runtime.types import Matrix, MatrixLike
 
 
-def optional_matrix(value: Any, name: str) -> Any:
+def optional_matrix(value: MatrixLike | None, name: str) -> Matrix | None:
     return None if value is None else as_matrix(value, name)
 
 
-def require_square(f: Functional, shape: tuple[int, int], **matrices: Any) -> None:
+def require_square(f: Functional, shape: tuple[int, int], **matrices: Matrix | None) -> None:
     """X must be square, and each of f's matrices that is given must have its shape."""
     if shape[0] != shape[1]:
         raise InputError(f"f = {f} needs a square X, but A and B make it {shape_text(shape)}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import dataclasses
 import functools
 import operator
@@ -11,11 +12,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.functionals.formula import OPERATIONS, VARIABLE, Formula
+from qlbig.functionals.formula import OPERATIONS, VARIABLE, Formula, plain
 from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import placement_of, rows_of
 from qlbig.runtime.arrays import shape_text
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Matrix
 
 Number = float | complex
 
@@ -28,17 +30,20 @@ class NotUnderstood(Exception):
 class Known:
     """A matrix without X: Σ factor · matrix, where the matrix `None` is the identity."""
 
-    terms: tuple[tuple[Number, Any], ...] = ()
+    terms: tuple[tuple[Number, Matrix | None], ...] = ()
 
     def times(self, factor: Number) -> Known:
         return Known(tuple((factor * own, matrix) for own, matrix in self.terms))
 
+    def plus(self, other: Known) -> Known:
+        return Known(self.terms + other.terms)
+
     def same(self, other: Known) -> bool:
         return [(factor, id(m)) for factor, m in self.terms] == [(factor, id(m)) for factor, m in other.terms]
 
-    def matrix(self, size: Rows | None) -> Any:
+    def matrix(self, size: Rows | None) -> Matrix | None:
         """The sum as one matrix; `None` for no terms."""
-        parts = []
+        parts: list[Any] = []
         for factor, matrix in self.terms:
             if matrix is None:
                 sizes = [size, *(rows_of(other) for _, other in self.terms if other is not None)]
@@ -46,7 +51,7 @@ class Known:
                     raise NotUnderstood("it needs an identity matrix, and so a square X")
                 rows = next(filter(None, sizes))
                 matrix = placement_of(rows).identity(rows)
-            parts.append(matrix if factor == 1 else factor * matrix)
+            parts.append(matrix if factor == 1 else operator.mul(factor, matrix))
         if len({part.shape for part in parts}) > 1:
             raise NotUnderstood(f"it adds matrices of shapes {' and '.join(shape_text(x.shape) for x in parts)}")
         if len({type(part) for part in parts}) > 1 and not all(map(_is_plain, parts)):
@@ -65,8 +70,8 @@ class Applied:
     formula: Formula = VARIABLE
     monomial: tuple[Number, Number] | None = (1.0, 1.0)
     offset: Known = Known()
-    left: Any = None
-    right: Any = None
+    left: Matrix | None = None
+    right: Matrix | None = None
 
     @property
     def bare(self) -> bool:
@@ -107,7 +112,7 @@ class Traced:
     """The number trace(weight @ matrix), for a matrix that is not linear in X."""
 
     matrix: Applied
-    weight: Any
+    weight: Matrix | None
 
     def times(self, factor: Number) -> Traced:
         return Traced(self.matrix.times(factor), self.weight)
@@ -122,6 +127,9 @@ class Norm:
 
     def times(self, factor: Number) -> Norm:
         return Norm(factor * self.factor, self.power)
+
+
+Symbol = Number | Known | Applied | Linear | Composed | Traced | Norm
 
 
 def calculate(operation: str, *operands: Any) -> Any:
@@ -150,7 +158,7 @@ def calculate(operation: str, *operands: Any) -> Any:
     raise NotUnderstood(f"{operation} cannot be applied to these operands")
 
 
-def product(first: Any, second: Any, size: Rows | None) -> Any:
+def product(first: Symbol, second: Symbol, size: Rows | None) -> Known | Applied:
     """first @ second."""
     if isinstance(first, Known) and isinstance(second, Known):
         return Known(((1.0, multiplied(first.matrix(size), second.matrix(size))),))
@@ -167,7 +175,7 @@ def product(first: Any, second: Any, size: Rows | None) -> Any:
     raise NotUnderstood("@ needs a matrix on each side")
 
 
-def multiplied(first: Any, second: Any) -> Any:
+def multiplied(first: Matrix | None, second: Matrix | None) -> Matrix | None:
     """The product of two matrices, either of which may be `None`; never a large dense one from thin factors."""
     if first is None or second is None:
         return second if first is None else first
@@ -181,35 +189,34 @@ def multiplied(first: Any, second: Any) -> Any:
     return first @ second
 
 
-def finite(number: Any) -> Number:
-    number = complex(number)
-    if not np.isfinite(number):
+def finite(number: complex) -> Number:
+    if not cmath.isfinite(number):
         raise NotUnderstood("a number in it is not finite")
-    return number if number.imag else number.real
+    return plain(number)
 
 
-def _is_plain(matrix: Any) -> bool:
+def _is_plain(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray) or sp.issparse(matrix)
 
 
-def _sum(first: Any, second: Any) -> Any:
+def _sum(first: Symbol, second: Symbol) -> Symbol | None:
     if isinstance(first, Known) and isinstance(second, Known):
-        return Known(first.terms + second.terms)
+        return first.plus(second)
     if isinstance(first, Linear) and isinstance(second, Linear):
-        return Linear(_sum(first.H, second.H))
+        return Linear(first.H.plus(second.H))
     if isinstance(first, Known) and isinstance(second, Applied):
         return _sum(second, first)
     if not isinstance(first, Applied) or not first.bare:
         return None
     if isinstance(second, Known) and first.monomial and first.affine:
-        offset = _sum(first.offset, second.times(calculate("/", 1.0, first.monomial[0])))
+        offset = first.offset.plus(second.times(calculate("/", 1.0, first.monomial[0])))
         return dataclasses.replace(first, offset=offset)
     if isinstance(second, Applied) and second.bare and first.offset.same(second.offset):
         return Applied(Formula("+", (first.formula, second.formula)), None, first.offset)
     raise NotUnderstood("only X itself takes an offset, and only functions of the same matrix can be added")
 
 
-def _composed(operation: str, operands: tuple[Any, ...]) -> Composed:
+def _composed(operation: str, operands: tuple[Symbol, ...]) -> Composed:
     parts = [_as_composed(operand) if isinstance(operand, Linear) else operand for operand in operands]
     first, *others = (part for part in parts if isinstance(part, Composed))
     if not all(first.H.same(other.H) for other in others):

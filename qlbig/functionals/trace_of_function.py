@@ -1,12 +1,8 @@
 """f(X) = trace(weight · ψ(X + offset)) (§4 and §6 of the paper)."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -23,9 +19,10 @@ from qlbig.functionals.search import find_roots, follow
 from qlbig.functionals.square import optional_matrix, require_square
 from qlbig.matrices.operands import is_complex
 from qlbig.options import Options
+from qlbig.runtime.types import MatrixLike, Sigma
 from qlbig.status import Status
 from qlbig.trace.operators import Operator, rough_norm
-from qlbig.trace.psi import Psi
+from qlbig.trace.psi import Psi, PsiLike
 from qlbig.trace.quadrature import LONGEST_ARNOLDI
 from qlbig.trace.spectrum import is_hermitian
 
@@ -48,7 +45,7 @@ class TraceOfFunction(Functional):
         weight: n × n, likewise; the identity by default.
     """
 
-    def __init__(self, psi: str | Callable[[np.ndarray], Any], offset: Any = None, weight: Any = None) -> None:
+    def __init__(self, psi: PsiLike, offset: MatrixLike | None = None, weight: MatrixLike | None = None) -> None:
         self.psi = psi
         self.offset, self.weight = optional_matrix(offset, "offset"), optional_matrix(weight, "weight")
         self._psi = Psi.of(psi)
@@ -86,7 +83,7 @@ class _MatrixFunction(ScalarEquation):
                 f"estimator='exact' must form X + offset, which has more than {LARGEST_EXACT} rows; use 'auto'"
             )
 
-    def value(self, frame: Frame, core: np.ndarray) -> Any:
+    def value(self, frame: Frame, core: np.ndarray) -> complex:
         if self.f.offset is None or frame.dense or frame.shape[0] <= LARGEST_EXACT:
             return self.exact.at(frame, core).value
         # X as the ansatz 0 + σ X at σ = 1, refined as if for a root.
@@ -97,12 +94,12 @@ class _MatrixFunction(ScalarEquation):
                 break
         return found.value
 
-    def difference(self, frame: Frame, core: np.ndarray, other: np.ndarray) -> Any:
+    def difference(self, frame: Frame, core: np.ndarray, other: np.ndarray) -> float:
         if self.f.offset is None or self._model is None:
             return super().difference(frame, core, other)
         return self._weight_norm * self._model.steepness * nuclear_norm(other - core)
 
-    def track(self, ansatz: Ansatz, previous: Any) -> Any:
+    def track(self, ansatz: Ansatz, previous: Sigma | None) -> Sigma | None:
         if self.f.offset is not None:
             return previous
         return follow(self._exact_curve(self.exact, ansatz, self._is_real(ansatz)), previous)
@@ -126,7 +123,7 @@ class _MatrixFunction(ScalarEquation):
 
     @functools.cached_property
     def _hermitian_offset(self) -> bool:
-        return Operator.of(self.f.offset).hermitian
+        return self.f.offset is None or Operator.of(self.f.offset).hermitian
 
     def _exact_curve(self, exact: ExactTrace, ansatz: Ansatz, real: bool) -> Curve:
         return Curve(lambda sigma: exact.at(ansatz.frame, ansatz.core(sigma)), ansatz, self.options, real=real)

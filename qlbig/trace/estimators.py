@@ -1,9 +1,6 @@
 """The estimators on their own."""
 
-from __future__ import annotations
-
 import cmath
-from typing import Any
 
 import numpy as np
 
@@ -11,12 +8,13 @@ from qlbig.errors import InputError
 from qlbig.matrices.operands import as_matrix
 from qlbig.options import Options
 from qlbig.runtime.arrays import shape_text
+from qlbig.runtime.types import MatrixLike
 from qlbig.trace.operators import Operator, Probes
-from qlbig.trace.psi import Psi
+from qlbig.trace.psi import Psi, PsiLike
 from qlbig.trace.sampler import Estimate, Sampler, split_probes
 
 
-def hutchinson(operator: Any, psi: Any = None, *, probes: int = 60, seed: int = 0) -> Estimate:
+def hutchinson(operator: MatrixLike, psi: PsiLike | None = None, *, probes: int = 60, seed: int = 0) -> Estimate:
     """trace(ψ(operator)) as the mean of zᵀ ψ(operator) z over vectors z of random signs.
 
     Each form comes from Lanczos quadrature, or Arnoldi's if the operator is not Hermitian, lengthened until its error
@@ -31,7 +29,7 @@ def hutchinson(operator: Any, psi: Any = None, *, probes: int = 60, seed: int = 
     return _estimate(operator, psi, probes, seed, deflated=False)
 
 
-def hutchpp(operator: Any, psi: Any = None, *, probes: int = 60, seed: int = 0) -> Estimate:
+def hutchpp(operator: MatrixLike, psi: PsiLike | None = None, *, probes: int = 60, seed: int = 0) -> Estimate:
     """trace(ψ(operator)) by Hutch++: exact on the dominant subspace, and sampled on the rest.
 
     It is far more accurate than `hutchinson` where ψ(operator) is close to a multiple of the identity plus a matrix of
@@ -47,10 +45,10 @@ def hutchpp(operator: Any, psi: Any = None, *, probes: int = 60, seed: int = 0) 
     return _estimate(operator, psi, probes, seed, deflated=True)
 
 
-def _estimate(matrix: Any, psi: Any, probes: int, seed: int, deflated: bool) -> Estimate:
+def _estimate(given: MatrixLike, psi: PsiLike | None, probes: int, seed: int, deflated: bool) -> Estimate:
     options = Options.from_keywords({"probes": probes, "seed": seed})
     sketch, count = split_probes(options.probes or 0, deflated)
-    matrix = as_matrix(matrix, "operator")
+    matrix = as_matrix(given, "operator")
     if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise InputError(f"operator must be square and not empty, but is {shape_text(matrix.shape)}")
     operator = Operator.of(matrix)

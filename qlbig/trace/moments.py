@@ -1,15 +1,12 @@
 """Traces of powers of a matrix, exactly, from its entries."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from qlbig.errors import InputError
 from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import rows_of
+from qlbig.runtime.types import Matrix
 
 # Powers of a sparse matrix fill in, so they are formed in slabs of rows with about this many entries.
 SLAB_ENTRIES = 2**22
@@ -17,11 +14,11 @@ SLAB_ENTRIES = 2**22
 MAX_OPERATOR_SIZE = 20_000
 
 
-def has_entries(matrix: Any) -> bool:
+def has_entries(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray | LowRank) or sp.issparse(matrix) or hasattr(matrix, "trace_of_power")
 
 
-def trace_of_power(matrix: Any, exponent: int) -> Any:
+def trace_of_power(matrix: Matrix, exponent: int) -> complex:
     """trace(matrixᵖ) for p ≥ 1."""
     if hasattr(matrix, "trace_of_power"):  # a distributed matrix
         return matrix.trace_of_power(exponent)
@@ -34,7 +31,7 @@ def trace_of_power(matrix: Any, exponent: int) -> Any:
     return _operator_trace(matrix, exponent)
 
 
-def _sparse_trace(matrix: sp.csr_array, exponent: int) -> Any:
+def _sparse_trace(matrix: sp.csr_array, exponent: int) -> complex:
     """Σᵢⱼ (Hᵃ)ᵢⱼ (Hᵇ)ⱼᵢ with a + b = p, so that only half the power is formed."""
     if exponent == 1:
         return matrix.trace()
@@ -52,7 +49,7 @@ def _sparse_trace(matrix: sp.csr_array, exponent: int) -> Any:
     return total
 
 
-def _operator_trace(operator: Any, exponent: int) -> Any:
+def _operator_trace(operator: Matrix, exponent: int) -> complex:
     rows = rows_of(operator)
     if rows.total > MAX_OPERATOR_SIZE:
         raise InputError(

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qlbig.matrices.operands import rows_of
 from qlbig.runtime import threads
 from qlbig.runtime.rows import Rows, chunks, shares
+from qlbig.runtime.types import Matrix
 from qlbig.trace.spectrum import HERMITIAN
 
 # A block has about this many entries (64 MB), and between 2 and 64 columns.
@@ -30,7 +30,7 @@ class Operator:
     hermitian: bool
 
     @classmethod
-    def of(cls, matrix: Any) -> Operator:
+    def of(cls, matrix: Matrix) -> Operator:
         """Two products with random vectors tell whether the matrix is Hermitian."""
         rows = rows_of(matrix)
         pair = _uniform(rows, 2)
@@ -97,7 +97,7 @@ def subtract_multiples(target: np.ndarray, block: np.ndarray, factors: np.ndarra
     threads.each(part, shares(*block.shape))
 
 
-def rough_norm(matrix: Any) -> float:
+def rough_norm(matrix: Matrix) -> float:
     """The 2-norm, from below, by a few steps of the power method."""
     rows = rows_of(matrix)
     vector, size = _uniform(rows, 1), 0.0
@@ -108,7 +108,7 @@ def rough_norm(matrix: Any) -> float:
     return size
 
 
-def adjoint_product(matrix: Any, block: np.ndarray) -> np.ndarray:
+def adjoint_product(matrix: Matrix, block: np.ndarray) -> np.ndarray:
     return np.asarray(matrix.T @ block.conj()).conj()
 
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qlbig.errors import InputError
 from qlbig.runtime.arrays import EPSILON
@@ -19,18 +20,14 @@ NEARLY_ZERO = 1e-8
 # The relative step of the difference quotient for ψ′.
 STEP = 1e-6
 
+PsiLike = str | Callable[[np.ndarray], ArrayLike]
+
 
 def exp_neg(points: np.ndarray) -> np.ndarray:
     return np.exp(-points)
 
 
-NAMED: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "exp": np.exp,
-    "exp_neg": exp_neg,
-    "sqrt": np.sqrt,
-    "log": np.log,
-    "inv": np.reciprocal,
-}
+NAMED: dict[str, Callable] = {"exp": np.exp, "exp_neg": exp_neg, "sqrt": np.sqrt, "log": np.log, "inv": np.reciprocal}
 
 
 class Terms(NamedTuple):
@@ -45,11 +42,11 @@ class Terms(NamedTuple):
 class Psi:
     """t ↦ function(t) − shift, with NaN wherever it is undefined."""
 
-    function: Callable[[np.ndarray], Any]
-    shift: Any = 0.0
+    function: Callable[[np.ndarray], ArrayLike]
+    shift: complex = 0.0
 
     @classmethod
-    def of(cls, psi: Any) -> Psi:
+    def of(cls, psi: PsiLike) -> Psi:
         """From a name or a vectorised function."""
         if isinstance(psi, str) and psi in NAMED:
             return cls(NAMED[psi])
@@ -72,7 +69,7 @@ class Psi:
         return np.where(np.isfinite(values), values, np.nan).reshape(points.shape) - self.shift
 
     @functools.cached_property
-    def at_zero(self) -> Any:
+    def at_zero(self) -> complex:
         # Two points, so that a function of single numbers or of matrices is refused at once.
         return self(np.zeros(2))[0]
 
@@ -81,7 +78,7 @@ class Psi:
         """ψ − ψ(0), which keeps a matrix's rank low; ψ itself if it is undefined at 0."""
         return Psi(self.function, self.shift + self.at_zero) if np.isfinite(self.at_zero) else self
 
-    def terms(self, nodes: np.ndarray, radius: Any, real: bool) -> Terms:
+    def terms(self, nodes: np.ndarray, radius: float | np.ndarray, real: bool) -> Terms:
         """ψ at the eigenvalues of a matrix of norm `radius`. With `real`, real ones stay on ψ's real domain."""
         size = np.abs(nodes)
         tiny = size <= ZERO * radius

@@ -4,18 +4,16 @@ Golub and Meurant, Matrices, Moments and Quadrature with Applications, 2010. Eac
 block shares the products with A.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import norm
+from qlbig.runtime.types import Block
 from qlbig.trace.operators import Operator, column_products, subtract_multiples
 from qlbig.trace.psi import Psi
 
@@ -83,7 +81,7 @@ def action(operator: Operator, psi: Psi, block: np.ndarray, rtol: float) -> tupl
 
 
 def _lengthened(
-    operator: Operator, psi: Psi, block: np.ndarray, enough: Callable[[Forms], bool], left: Any, whole: bool
+    operator: Operator, psi: Psi, block: np.ndarray, enough: Callable[[Forms], bool], left: Block | None, whole: bool
 ) -> Forms:
     sizes = _norms(operator, block)
     longest = LONGEST if operator.hermitian or operator.rows.total <= SMALL else LONGEST_ARNOLDI
@@ -101,11 +99,10 @@ def _lengthened(
         nodes, weights, shares, rounding = _rule(operator, psi, T)
         rounding *= sizes * (1 if whole else np.linalg.norm(view, axis=1))
         coefficients = shares * sizes[:, None]
-        values = np.sum(view * coefficients, axis=1)
-        stray = np.zeros(len(values))
+        stray = np.zeros(len(sizes))
         if np.isrealobj(T) and np.isrealobj(psi.at_zero) and np.iscomplexobj(coefficients):
             stray, coefficients = np.abs(shares[:, 0].imag) * sizes**2, coefficients.real
-            values = np.sum(view * coefficients, axis=1)
+        values = np.sum(view * coefficients, axis=1)
         current = coefficients if whole else values[:, None]
         if previous is not None:
             changes.append(_distance(current, previous))

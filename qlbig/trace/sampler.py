@@ -4,17 +4,16 @@ Hutch++ (Meyer, Musco, Musco and Woodruff, 2021) takes the trace exactly on the 
 only the rest. With no sketch it is Hutchinson's.
 """
 
-from __future__ import annotations
-
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import combine, orthonormal
+from qlbig.runtime.types import Matrix
 from qlbig.trace import quadrature
 from qlbig.trace.operators import SAMPLES, SKETCH, Operator, Probes, ProjectedProbes, adjoint_product
 from qlbig.trace.psi import Psi
@@ -43,7 +42,7 @@ class Estimate:
         products: How many vectors the operator was applied to.
     """
 
-    value: Any
+    value: complex
     sampling_error: float
     quadrature_error: float
     probes: int
@@ -81,7 +80,7 @@ class Sampler:
         probes: Probes | ProjectedProbes,
         sketch: int,
         *,
-        weight: Any = None,
+        weight: Matrix | None = None,
         traces: np.ndarray | None = None,
         tolerance: tuple[float, float] = (0.0, math.inf),
     ) -> None:
@@ -90,7 +89,7 @@ class Sampler:
         self.length, self.steepness, self._products = 0, 0.0, 0
         self._samples: list[Forms] = []
         self._head: list[Forms] = []
-        self._shift: Any = 0.0
+        self._shift: complex = 0.0
         self._Q = self._subspace() if sketch else np.zeros((operator.rows.size, 0))
 
     @property
@@ -108,9 +107,8 @@ class Sampler:
 
         for columns in self.operator.blocks(self.count, count):
             block = self.probes.block(SAMPLES, columns)
-            self._samples.append(
-                self._forms(block - combine(Q, rows.inner(Q, block)) if self.sketch else block, enough)
-            )
+            block = block - combine(Q, rows.inner(Q, block)) if self.sketch else block
+            self._samples.append(self._forms(block, enough))
         if self.sketch and not self._head:
             rest, spread = self._mean(self._samples, [])
             allowed = self._allowed(spread, abs(rest)) / max(Q.shape[1], 1)
@@ -127,7 +125,7 @@ class Sampler:
         wanted = QUADRATURE_SHARE * spread if math.isfinite(spread) else 0.0
         return max(min(wanted, self.tolerance[1]), self.tolerance[0], ROUNDING * size)
 
-    def _mean(self, samples: list[Forms], head: list[Forms]) -> tuple[Any, float]:
+    def _mean(self, samples: list[Forms], head: list[Forms]) -> tuple[complex, float]:
         """The trace outside Q, and its sampling error."""
         values = np.concatenate([part.values for part in samples])
         moments = np.vstack([part.moments for part in samples])
@@ -138,7 +136,7 @@ class Sampler:
             return mean_interval(values, moments, moments.mean(axis=0))
         return mean_interval(values, moments, self.traces - sum(part.moments.sum(axis=0) for part in head))
 
-    def _forms(self, block: np.ndarray, enough: Any) -> Forms:
+    def _forms(self, block: np.ndarray, enough: Callable[[Forms], bool]) -> Forms:
         left = None if self.weight is None else adjoint_product(self.weight, block)
         found = quadrature.forms(self.operator, self.psi, block, enough, left)
         self._products += found.length * block.shape[1]
@@ -173,7 +171,7 @@ class Sampler:
         return np.hstack(images)
 
 
-def _commonest(psi: Psi, found: Forms) -> Any:
+def _commonest(psi: Psi, found: Forms) -> complex:
     """The median of ψ over the spectrum."""
     nodes = found.nodes if np.iscomplexobj(found.coefficients) else found.nodes.real
     values = psi.terms(nodes, np.abs(nodes).max(), real=False).values.ravel()

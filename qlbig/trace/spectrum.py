@@ -1,7 +1,5 @@
 """trace(weight · ψ(matrix)) for a small dense matrix, from its eigenvalues."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
@@ -19,12 +17,22 @@ DEFECTIVE = 1e4
 SEPARATION = 1e-5
 
 
-class Sum(NamedTuple):
-    """A trace; the rounding error that varies erratically with the matrix; and a bound on the rest."""
+class Value(NamedTuple):
+    """A computed value of f, with its errors.
+
+    Attributes:
+        noise: The part of its error that changes erratically with X, so that no iteration can get below it.
+        bias: The rest of its error, sampling aside.
+        sampling: Half-width of the 95% interval from sampling.
+    """
 
     value: Any
     noise: float = 0.0
     bias: float = 0.0
+    sampling: float = 0.0
+
+
+UNDEFINED = Value(math.nan)
 
 
 def is_hermitian(matrix: np.ndarray) -> bool:
@@ -32,15 +40,15 @@ def is_hermitian(matrix: np.ndarray) -> bool:
 
 
 def eigenvalues(matrix: np.ndarray) -> np.ndarray:
-    return np.linalg.eigvalsh(_hermitian_part(matrix)) if is_hermitian(matrix) else np.linalg.eigvals(matrix)
+    return np.linalg.eigvalsh(hermitian_part(matrix)) if is_hermitian(matrix) else np.linalg.eigvals(matrix)
 
 
-def dense_trace(psi: Psi, matrix: np.ndarray, weight: np.ndarray | None = None, radius: float = 0.0) -> Sum:
+def dense_trace(psi: Psi, matrix: np.ndarray, weight: np.ndarray | None = None, radius: float = 0.0) -> Value:
     """NaN outside ψ's domain. `radius` is the norm that rounding is relative to, if larger than the matrix's."""
     if not np.isfinite(matrix).all():
-        return Sum(math.nan)
+        return UNDEFINED
     if weight is None:
-        return weighted_sum(psi, matrix, eigenvalues(matrix), 1.0, radius)
+        return weighted_sum(psi, matrix, eigenvalues(matrix), np.ones(1), radius)
     nodes, weights = weighted_spectrum(matrix, weight)
     plain = weighted_sum(psi, matrix, nodes, weights, radius)
     if np.abs(weights).sum() <= DEFECTIVE * math.sqrt(len(matrix)) * norm(weight):
@@ -52,7 +60,7 @@ def dense_trace(psi: Psi, matrix: np.ndarray, weight: np.ndarray | None = None, 
 def weighted_spectrum(matrix: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """λ and w with trace(weight · ψ(matrix)) = Σ wᵢ ψ(λᵢ)."""
     if is_hermitian(matrix):
-        nodes, vectors = np.linalg.eigh(_hermitian_part(matrix))
+        nodes, vectors = np.linalg.eigh(hermitian_part(matrix))
         return nodes, np.sum(vectors.conj() * (weight @ vectors), axis=0)
     nodes, vectors = np.linalg.eig(matrix)
     try:
@@ -61,16 +69,16 @@ def weighted_spectrum(matrix: np.ndarray, weight: np.ndarray) -> tuple[np.ndarra
         return nodes, np.full(len(nodes), math.nan)
 
 
-def weighted_sum(psi: Psi, matrix: np.ndarray, nodes: np.ndarray, weights: Any, radius: float = 0.0) -> Sum:
+def weighted_sum(psi: Psi, matrix: np.ndarray, nodes: np.ndarray, weights: np.ndarray, radius: float = 0.0) -> Value:
     """Σ wᵢ ψ(λᵢ) over the matrix's eigenvalues; real where only rounding says otherwise."""
     radius = max(radius, norm(matrix) if np.iscomplexobj(nodes) else np.abs(nodes).max(initial=0))
     terms = psi.terms(nodes, radius, real=np.isrealobj(matrix))
     value, sizes = np.sum(weights * terms.values), np.abs(weights)
     bias = float(np.sum(sizes * (terms.noise + terms.bias)))
-    return Sum(value.real if abs(value.imag) <= bias else value, norm(sizes * terms.noise), bias)
+    return Value(value.real if abs(value.imag) <= bias else value, norm(sizes * terms.noise), bias)
 
 
-def _separated(psi: Psi, matrix: np.ndarray, weight: np.ndarray) -> Sum:
+def _separated(psi: Psi, matrix: np.ndarray, weight: np.ndarray) -> Value:
     """Davies's approximate diagonalisation, averaged over ±E so that E's first-order effect cancels."""
     E = np.random.default_rng(0).standard_normal(matrix.shape)
     E *= SEPARATION * norm(matrix) / norm(E)
@@ -78,8 +86,8 @@ def _separated(psi: Psi, matrix: np.ndarray, weight: np.ndarray) -> Sum:
     sums = [weighted_sum(psi, near, *weighted_spectrum(near, weight)) for near in shifted]
     near, far = (sums[0].value + sums[1].value) / 2, (sums[2].value + sums[3].value) / 2
     value = near + (near - far) / 3
-    return Sum(value, max(part.noise for part in sums), max(part.bias for part in sums) + abs(near - far))
+    return Value(value, max(part.noise for part in sums), max(part.bias for part in sums) + abs(near - far))
 
 
-def _hermitian_part(matrix: np.ndarray) -> np.ndarray:
+def hermitian_part(matrix: np.ndarray) -> np.ndarray:
     return matrix / 2 + matrix.conj().T / 2

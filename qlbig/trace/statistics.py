@@ -1,7 +1,5 @@
 """The mean of random samples, with a 95% interval."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -17,7 +15,7 @@ SKEWNESS_SHIFT = 1.45
 UNSEEN_SKEWNESS = 6.0
 
 
-def mean_interval(samples: np.ndarray, controls: np.ndarray | None = None, means: Any = 0.0) -> tuple[Any, float]:
+def mean_interval(samples: np.ndarray, controls: np.ndarray | None = None, means: Any = 0.0) -> tuple[complex, float]:
     """The mean and the interval's half-width: Student's, widened for skewness, as quadratic forms have much of it.
 
     Args:

@@ -5,8 +5,6 @@ difference is trace(ψ(T + S)) − trace(ψ(T)), exactly for polynomials of degr
 Hermitian). The space does not depend on S, so an iteration over S never touches a long vector.
 """
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise
 
@@ -16,7 +14,7 @@ from qlbig.runtime.rows import orthonormal
 from qlbig.trace.operators import Operator
 from qlbig.trace.psi import Psi
 from qlbig.trace.quadrature import GROWTH, remaining_error
-from qlbig.trace.spectrum import Sum, dense_trace, eigenvalues
+from qlbig.trace.spectrum import Value, dense_trace, eigenvalues
 
 # Every evaluation takes the eigenvalues of T, which is a second's work at this size.
 LARGEST = 2000
@@ -36,7 +34,7 @@ class Update:
         self._T = np.zeros((0, 0))
         self._coupling = np.zeros((U.shape[1], 0))
         self._sizes: list[int] = []
-        self._unchanged: dict[int, Sum] = {}
+        self._unchanged: dict[int, Value] = {}
         self.deepen(1)
 
     @property
@@ -58,7 +56,7 @@ class Update:
             self._step()
         return self.depth > start
 
-    def difference(self, S: np.ndarray) -> tuple[Sum, float]:
+    def difference(self, S: np.ndarray) -> tuple[Value, float]:
         """The difference, and the error of stopping at this depth."""
         deepest = self._at(S, len(self._T))
         if self.exhausted or not np.isfinite(deepest.value):
@@ -76,11 +74,11 @@ class Update:
     def _updated(self, S: np.ndarray, size: int) -> np.ndarray:
         return self._T[:size, :size] + np.pad(S, (0, size - len(S)))
 
-    def _at(self, S: np.ndarray, size: int) -> Sum:
+    def _at(self, S: np.ndarray, size: int) -> Value:
         if size not in self._unchanged:
             self._unchanged[size] = dense_trace(self.psi, self._T[:size, :size])
         before, after = self._unchanged[size], dense_trace(self.psi, self._updated(S, size))
-        return Sum(after.value - before.value, after.noise + before.noise, after.bias + before.bias)
+        return Value(after.value - before.value, after.noise + before.noise, after.bias + before.bias)
 
     def _step(self) -> None:
         rows, block, size = self.operator.rows, self._next, len(self._T)
