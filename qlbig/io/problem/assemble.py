@@ -55,7 +55,7 @@ class MatrixReader:
         rows = self.assembly.rows(len(block))
         return block[rows.start : rows.stop], rows
 
-    def whole(self, source: Source) -> Any:
+    def whole(self, source: Source) -> Stored:
         """All of a matrix, as the source describes it; a core is always read so."""
         with naming(source.key):
             return adjusted(self.read(source.file, source.name), source)
@@ -64,7 +64,7 @@ class MatrixReader:
         return read_matrix(file, name)
 
 
-def adjusted(stored: Stored, source: Source) -> Stored:
+def adjusted(stored: Stored, source: Source) -> Any:
     """The stored matrix in doubles, with the source's transpose, columns and scale."""
     label = str(source.file)
     matrix = as_sparse(stored, label) if sp.issparse(stored) and stored.ndim == 2 else as_columns(stored, label)
