@@ -1,7 +1,5 @@
 """When a run's state is saved, and how it is put back."""
 
-from __future__ import annotations
-
 import os
 import time
 import warnings
@@ -9,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +21,7 @@ from qlbig.io.lock import locked
 from qlbig.matrices.operands import rows_of
 from qlbig.options import Options
 from qlbig.result import Result
-from qlbig.runtime.ranks import Team
+from qlbig.runtime.ranks import Ranks
 from qlbig.runtime.signals import Listener
 from qlbig.solver.loop import Hook, Run
 from qlbig.spaces.krylov import snapshot
@@ -46,15 +43,15 @@ class Checkpoint(Hook):
         """Take the lock, until the stack closes, and refuse a file that is not this equation's checkpoint."""
         self._equation, self._interval, self.listener = equation, options.checkpoint_every, listener
         self._name = os.fspath(options.checkpoint or "")
-        self.team = team = Team(rows_of(equation.A))
-        team.leader_does(lambda: require_writable(self._name))
+        self.ranks = ranks = Ranks(rows_of(equation.A))
+        ranks.leader_does(lambda: require_writable(self._name))
         self._path = path = Path(os.path.realpath(self._name))
         with naming(self._name):
-            team.leader_does(lambda: stack.enter_context(locked(companion(path, "lock"))))
-        self._journal = Journal(path, team)
+            ranks.leader_does(lambda: stack.enter_context(locked(companion(path, "lock"))))
+        self._journal = Journal(path, ranks)
         stack.callback(self._journal.abandon)
         # The empty file that mktemp makes holds nothing to lose.
-        self.resumes: bool = team.leader_does(lambda: path.exists() and path.stat().st_size > 0)
+        self.resumes: bool = ranks.leader_does(lambda: path.exists() and path.stat().st_size > 0)
         if self.resumes:
             with self._stored() as stored:
                 if changed := differences(stored.problem, self._problem):
@@ -77,7 +74,7 @@ class Checkpoint(Hook):
         self._saved_at = time.monotonic()
 
     def is_asked_to_stop(self) -> bool:
-        return self.team.anyone(bool(self.listener.received))
+        return self.ranks.anyone(bool(self.listener.received))
 
     def close(self, results: list[Result] | None) -> None:
         """Save what a later run could use; `None` stands for a run that was stopped."""
@@ -91,13 +88,13 @@ class Checkpoint(Hook):
             self._settle()
 
     @cached_property
-    def _problem(self) -> dict[str, Any]:
+    def _problem(self) -> dict[str, object]:
         return fingerprint(self._equation)
 
     @contextmanager
     def _stored(self) -> Iterator[contents.Contents]:
         try:
-            with contents.opened(self._path, self.team) as stored:
+            with contents.opened(self._path, self.ranks) as stored:
                 yield stored
         except InputError as error:
             advice = "it was left as it is; to start afresh, remove it or name another checkpoint"
@@ -121,7 +118,7 @@ class Checkpoint(Hook):
         if self._journal.is_busy():  # a slow disk gets fewer checkpoints, and does not hold up the run
             return
         self._settle()
-        if self.team.anyone(time.monotonic() - self._saved_at >= self._interval):
+        if self.ranks.anyone(time.monotonic() - self._saved_at >= self._interval):
             waits = not self._interval or self._unsaved_bytes() <= SMALL_BYTES
             self._save()
             if waits:
@@ -165,7 +162,7 @@ class Checkpoint(Hook):
             self._complain(error)
 
     def _complain(self, error: InputError) -> None:
-        if self.team.leads and str(error) not in self._complaints:
+        if self.ranks.leads and str(error) not in self._complaints:
             self._complaints.add(str(error))
             message = f"cannot save the checkpoint {self._name}: {error}; an earlier state in it stays usable"
             warnings.warn(message, stacklevel=1)

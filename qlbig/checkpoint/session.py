@@ -1,23 +1,22 @@
 """The solver's loop under a checkpoint: where a signal may end it, and what it then returns."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from qlbig.checkpoint.saving import Checkpoint, usable_sigma
 from qlbig.equation import Equation
+from qlbig.io.checkpoints.contents import unfinished
 from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import rows_of
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.signals import Stopped, listening
 from qlbig.solver.loop import Hook, Run
-from qlbig.status import Status, Step
+from qlbig.status import Step
 
 
 class Session(Hook):
@@ -48,7 +47,7 @@ class Session(Hook):
         with self._listener.stopping(at_once=False):
             try:
                 # Ranks hear a signal at different points, so several can stop only where they have agreed to.
-                with self._listener.stopping(at_once=self.checkpoint.team.alone):
+                with self._listener.stopping(at_once=self.checkpoint.ranks.alone):
                     results = solve()
             except Stopped as stopped:
                 self.checkpoint.close(None)
@@ -65,7 +64,7 @@ class Session(Hook):
     def _interrupted(self) -> Result:
         """X = M + σ N with the latest σ, as it stands: compression would evaluate f, which can take long."""
         equation, run = self._equation, self.checkpoint.run
-        sigma: Any = np.zeros(len(equation.terms))
+        sigma = np.zeros(len(equation.terms))
         if run is None or not run.space.dimension:
             layout = rows_of(equation.A), rows_of(equation.B)
             X = M = LowRank(*(np.zeros(rows.size) for rows in layout), layout=layout)
@@ -75,21 +74,13 @@ class Session(Hook):
             X, M, *N = map(space.hand_over, (ansatz.core(sigma), ansatz.M, *ansatz.N))
             residual = float(space.certify(X, X.core, sigma) / ansatz.residual_scale(sigma))
             history, method = [step for step in run.history if step.phase == "projection"], space.method
-        sigma = sigma if equation.several_terms else sigma[0].item() if N else 0.0
+        result = unfinished(X, M, N, sigma, equation.several_terms, residual)
         seconds = time.perf_counter() - self._started
-        return Result(
-            X=X,
-            M=M,
-            N=N if equation.several_terms else N[0] if N else 0 * M,
-            sigma=sigma,
-            sigma_error=np.inf if N else 0.0,
-            residual=residual,
-            status=Status.INTERRUPTED,
-            rate=np.nan,
-            history=[*history, Step(max(X.core.shape) if method else 0, residual, sigma, seconds, "final")],
+        return replace(
+            result,
+            history=[*history, Step(max(X.core.shape) if method else 0, residual, result.sigma, seconds, "final")],
             message="a signal stopped the run; with the same checkpoint it carries on",
             f=", ".join(str(f) for f, _ in equation.terms),
             method=method,
-            sigma_method="latest estimate",
             seconds=seconds,
         )

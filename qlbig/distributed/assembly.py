@@ -1,17 +1,19 @@
-"""PETSc's matrices and vectors, made from this rank's rows."""
+"""PETSc's matrices and vectors, to and from this rank's rows."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from qlbig.distributed.team import SplitRows
 from qlbig.errors import InputError
 
+Layout = tuple[SplitRows, SplitRows]
 
-def assembled(pattern: sp.csr_array, values: np.ndarray, layout: tuple[Any, Any], block_size: int = 1) -> PETSc.Mat:
+
+def assembled(pattern: sp.csr_array, values: np.ndarray, layout: Layout, block_size: int = 1) -> PETSc.Mat:
     """A PETSc matrix with these values at the pattern's places, which are sorted and distinct."""
     team = layout[0].team
     if pattern.nnz > np.iinfo(PETSc.IntType).max:
@@ -22,6 +24,12 @@ def assembled(pattern: sp.csr_array, values: np.ndarray, layout: tuple[Any, Any]
     PETSc.garbage_cleanup(team.communicator)  # petsc4py frees a dropped parallel object only when all ranks ask
     sizes = [(rows.size, rows.total) for rows in layout]
     return PETSc.Mat().createAIJ(sizes, block_size, csr=arrays, comm=team.communicator)
+
+
+def local_rows(matrix: PETSc.Mat) -> sp.csr_array:
+    """A copy of this rank's rows, with global column numbers."""
+    pointers, columns, values = matrix.getValuesCSR()
+    return sp.csr_array((values, columns, pointers), shape=(len(pointers) - 1, matrix.getSize()[1]))
 
 
 @contextmanager

@@ -1,24 +1,21 @@
 """PETSc's matrices and vectors as checked rows, and rows moved from one split to another."""
 
-from __future__ import annotations
-
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from qlbig.distributed.launch import start_petsc
+from qlbig.distributed.assembly import local_rows
 from qlbig.distributed.matrix import SplitMatrix
 from qlbig.distributed.team import SplitRows, team_of
 from qlbig.errors import InputError
 from qlbig.runtime.arrays import require_finite
+from qlbig.runtime.types import Block
 
 
-def from_petsc(value: Any, name: str) -> SplitMatrix:
+def from_petsc(value: PETSc.Mat | PETSc.Vec, name: str) -> SplitMatrix:
     """A checked copy, with the rows where the caller has them. A Vec is one column."""
-    start_petsc()
     _require_filled(value, name)
     team = team_of(value.getComm())
     with team.together():
@@ -43,7 +40,7 @@ def dense_rows(matrix: PETSc.Mat, name: str) -> np.ndarray:
     return np.array(matrix.getDenseArray(readonly=True), order="F") if min(shape) else np.zeros(shape)
 
 
-def moved(block: Any, source: SplitRows, target: SplitRows) -> Any:
+def moved(block: Block | sp.csr_array, source: SplitRows, target: SplitRows) -> Block | sp.csr_array:
     """This rank's rows under `target`, from its rows under `source`; sparse or dense."""
     if source == target:
         return block
@@ -54,7 +51,7 @@ def moved(block: Any, source: SplitRows, target: SplitRows) -> Any:
     return sp.vstack(pieces, format="csr") if sp.issparse(block) else np.concatenate(pieces)
 
 
-def _require_filled(value: Any, name: str) -> None:
+def _require_filled(value: PETSc.Mat | PETSc.Vec, name: str) -> None:
     if not isinstance(value, PETSc.Mat | PETSc.Vec):
         raise InputError(f"{name} must be a PETSc Mat or Vec, not a {type(value).__name__}")
     if not value.handle or not value.getType():
@@ -67,6 +64,4 @@ def _sparse_rows(matrix: PETSc.Mat, name: str) -> sp.csr_array:
     kind = matrix.getType()
     if kind in ("shell", "python", "mffd"):
         raise InputError(f"{name} is a PETSc matrix of type {kind}, which has no entries to read; give it as AIJ")
-    plain = matrix if kind in ("seqaij", "mpiaij") else matrix.convert("aij", PETSc.Mat())
-    pointers, columns, values = plain.getValuesCSR()
-    return sp.csr_array((values, columns, pointers), shape=(len(pointers) - 1, matrix.getSize()[1]))
+    return local_rows(matrix if kind in ("seqaij", "mpiaij") else matrix.convert("aij", PETSc.Mat()))

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any
 
 from qlbig.distributed import launch
 from qlbig.equation import Equation
 from qlbig.errors import InputError
 from qlbig.io.problem import Description, build
+
+if TYPE_CHECKING:
+    from qlbig.distributed.team import Team
 
 
 class Job:
@@ -21,11 +24,7 @@ class Job:
 
     def __init__(self, last_words: Callable[[BaseException], int]) -> None:
         self._last_words = last_words
-        self._team: Any = None
-
-    @property
-    def leads(self) -> bool:
-        return self._team is None or self._team.rank == 0
+        self._team: Team | None = None
 
     def start(self, backend: str | None) -> None:
         """Join the other ranks if `backend` asks for PETSc, or leaves the choice open while there are several."""
@@ -47,18 +46,12 @@ class Job:
                 f"{size} processes were started, but MPI does not connect them: launch with the mpiexec of the MPI "
                 "that mpi4py uses, or pass --backend scipy to run them apart"
             )
-        if not self.leads:
-            launch.silence()
+        launch.silence_followers(self._team.rank)
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
-        if self._team is None:
-            yield
-            return
-        with self._team.together():
-            yield
+    def together(self) -> AbstractContextManager[None]:
+        return self._team.together() if self._team else nullcontext()
 
-    def require_one_command(self, arguments: Sequence[Any]) -> None:
+    def require_one_command(self, arguments: Sequence[object]) -> None:
         if self._team and len(set(self._team.gather(repr((arguments, launch.petsc_options))))) > 1:
             raise InputError("the ranks were given different arguments; pass --backend scipy to run them apart")
 
@@ -78,7 +71,7 @@ class Job:
     def lead(self, action: Callable[[], None]) -> None:
         """Act on rank 0 alone; its error is everyone's."""
         with self.together():
-            if self.leads:
+            if not self._team or not self._team.rank:
                 action()
 
     def build(self, description: Description) -> Equation:

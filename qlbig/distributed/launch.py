@@ -1,7 +1,5 @@
 """How this process was started, as far as can be told before MPI is, and starting PETSc."""
 
-from __future__ import annotations
-
 import os
 import re
 import sys
@@ -47,14 +45,10 @@ def take_petsc_options(arguments: Sequence[str]) -> list[str]:
     return own
 
 
-def silence() -> None:
-    """Nothing that this process prints from now on is shown."""
-    sys.stdout = sys.stderr = open(os.devnull, "w", encoding="utf-8", errors="replace")  # noqa: SIM115
-
-
-def silence_followers() -> None:
-    if launched()[1]:
-        silence()
+def silence_followers(rank: int = 0) -> None:
+    """From now on only what rank 0 prints is shown. Before MPI has started, the launcher tells the rank."""
+    if rank or launched()[1]:
+        sys.stdout = sys.stderr = open(os.devnull, "w", encoding="utf-8", errors="replace")  # noqa: SIM115
 
 
 def start_petsc() -> None:

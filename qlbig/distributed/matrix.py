@@ -9,10 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from qlbig.distributed.assembly import assembled, vector_pair
+from qlbig.distributed.assembly import Layout, assembled, local_rows, vector_pair
 from qlbig.distributed.operator import SplitOperator
 from qlbig.distributed.solves import PetscSolves
 from qlbig.errors import InputError
+from qlbig.matrices.pencil import Pencil
+from qlbig.runtime.types import Matrix
 
 
 class SplitMatrix(SplitOperator):
@@ -23,16 +25,16 @@ class SplitMatrix(SplitOperator):
         imag: The imaginary part; `None` for a real matrix.
     """
 
-    layout: tuple[Any, Any]
+    layout: Layout
 
-    def __init__(self, real: PETSc.Mat, imag: PETSc.Mat | None, layout: tuple[Any, Any]) -> None:
+    def __init__(self, real: PETSc.Mat, imag: PETSc.Mat | None, layout: Layout) -> None:
         self.real, self.imag, self.layout = real, imag, layout
         self.dtype = np.dtype(float if imag is None else complex)
         self._transpose: SplitMatrix | None = None
         self._symmetric = False
 
     @classmethod
-    def from_rows(cls, block: Any, layout: tuple[Any, Any]) -> SplitMatrix:
+    def from_rows(cls, block: np.ndarray | sp.sparray, layout: Layout) -> SplitMatrix:
         """From this rank's rows, with global column numbers."""
         block = sp.csr_array(block)
         if not block.has_canonical_format:
@@ -45,7 +47,7 @@ class SplitMatrix(SplitOperator):
     @property
     def local(self) -> sp.csr_array:
         """A copy of this rank's rows, with global column numbers."""
-        return _rows(self.real) if self.imag is None else _rows(self.real) + 1j * _rows(self.imag)
+        return local_rows(self.real) if self.imag is None else local_rows(self.real) + 1j * local_rows(self.imag)
 
     @functools.cached_property
     def nnz(self) -> int:
@@ -96,10 +98,7 @@ class SplitMatrix(SplitOperator):
                     out.real -= times(self.imag, column.imag)
         return product
 
-    def toarray(self) -> np.ndarray:
-        return self.layout[0].whole(self.local.toarray())
-
-    def trace_of_power(self, exponent: int) -> Any:
+    def trace_of_power(self, exponent: int) -> complex:
         """Σᵢⱼ (Hᵃ)ᵢⱼ (Hᵇ)ⱼᵢ with a + b = p, so that only half the power is formed."""
         rows = self.layout[0]
         if exponent == 1:
@@ -108,10 +107,10 @@ class SplitMatrix(SplitOperator):
         rest = half @ self if exponent % 2 else half
         return rows.sum(rest.local.multiply(half.T.local).sum())
 
-    def shifted_backend(self, pencil: Any, linear_solver: str) -> Any:
+    def shifted_backend(self, pencil: Pencil, linear_solver: str) -> PetscSolves:
         return PetscSolves(pencil, linear_solver)
 
-    def __matmul__(self, other: Any) -> Any:
+    def __matmul__(self, other: Matrix) -> Any:
         if not isinstance(other, SplitMatrix):
             return super().__matmul__(other)
         layout = (self.layout[0], other.layout[1])
@@ -121,7 +120,7 @@ class SplitMatrix(SplitOperator):
             for second, other_unit in ((other.real, 1), (other.imag, 1j)):
                 if first is not None and second is not None:
                     product = first.matMult(second)
-                    terms.append(unit * other_unit * _rows(product))
+                    terms.append(unit * other_unit * local_rows(product))
                     product.destroy()
         return SplitMatrix.from_rows(sum(terms[1:], terms[0]), layout)
 
@@ -135,11 +134,6 @@ class SplitMatrix(SplitOperator):
 
     def __repr__(self) -> str:
         return f"SplitMatrix({self.shape[0]} × {self.shape[1]}, {self.dtype}, {self.layout[0].team.size} ranks)"
-
-
-def _rows(matrix: PETSc.Mat) -> sp.csr_array:
-    pointers, columns, values = matrix.getValuesCSR()
-    return sp.csr_array((values, columns, pointers), shape=(len(pointers) - 1, matrix.getSize()[1]))
 
 
 def _has_same_rows(first: PETSc.Mat, second: PETSc.Mat) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from qlbig.matrices.operands import layout_of
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Matrix
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -22,12 +23,12 @@ class SplitOperator:
 
     __array_ufunc__ = None
 
-    def __init__(self, forward: Product, transposed: Product, layout: tuple[Rows, Rows], dtype: Any) -> None:
+    def __init__(self, forward: Product, transposed: Product, layout: tuple[Rows, Rows], dtype: np.dtype) -> None:
         self._forward, self._transposed = forward, transposed
         self.layout, self.dtype = layout, np.dtype(dtype)
 
     @staticmethod
-    def of(matrix: Any) -> SplitOperator:
+    def of(matrix: Matrix) -> SplitOperator:
         if isinstance(matrix, SplitOperator):
             return matrix
         return SplitOperator(
@@ -50,7 +51,7 @@ class SplitOperator:
         rows, columns = self.layout
         return rows.whole(self.matvec(np.eye(columns.size, columns.total, columns.start)))
 
-    def __matmul__(self, other: Any) -> Any:
+    def __matmul__(self, other: Matrix) -> Any:
         if isinstance(other, np.ndarray):
             return self.matvec(other)
         other = SplitOperator.of(other)

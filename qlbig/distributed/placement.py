@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +20,7 @@ from qlbig.equation import Equation
 from qlbig.errors import InputError
 from qlbig.lowrank import LowRank
 from qlbig.matrices.factoring import MAX_RANK
-from qlbig.matrices.operands import Holder, Placement, as_matrix, with_matrices
+from qlbig.matrices.operands import Holder, Placement, as_matrix, to_dense, with_matrices
 from qlbig.runtime.arrays import as_array, require_finite
 from qlbig.runtime.door import is_foreign, is_split
 from qlbig.runtime.rows import Rows
@@ -36,7 +37,7 @@ class SplitPlacement(Placement):
     def __init__(self, team: Team) -> None:
         self.team = team
         self._rows: dict[int, SplitRows] = {}
-        self._placed: dict[int, tuple[Any, Any]] = {}
+        self._placed: dict[int, tuple[object, Matrix]] = {}
 
     @classmethod
     def beside(cls, matrix: Any) -> SplitPlacement:
@@ -45,10 +46,10 @@ class SplitPlacement(Placement):
             return cls(team_of(matrix.getComm() if matrix.handle else None))
         return cls(next(rows.team for rows in getattr(matrix, "layout", [matrix]) if rows.split))
 
-    def together(self) -> Any:
+    def together(self) -> AbstractContextManager[None]:
         return self.team.together()
 
-    def square(self, value: Any, name: str) -> Any:
+    def square(self, value: MatrixLike, name: str) -> Matrix:
         """The first of each size decides how that size is split."""
         matrix = self._checked(value, name)
         if not isinstance(matrix, SplitMatrix | np.ndarray) and not sp.issparse(matrix):
@@ -57,10 +58,10 @@ class SplitPlacement(Placement):
         self._rows.setdefault(size, matrix.layout[0] if is_split(matrix) else self.team.even_rows(size))
         return self._once(value, lambda: self._with_entries(matrix))
 
-    def matrix(self, value: Any, name: str) -> Any:
-        return self._once(value, lambda: self._any(value, name))
+    def matrix(self, value: MatrixLike, name: str) -> Any:
+        return self._once(value, lambda: self._of_any_kind(value, name))
 
-    def named(self, value: Any, name: str) -> Any:
+    def named(self, value: MatrixLike, name: str) -> Matrix:
         if is_foreign(value) or len(getattr(value, "shape", ())) == 2:
             is_vector, matrix = is_foreign(value) and not hasattr(value, "mult"), self.matrix(value, name)
         else:
@@ -75,9 +76,9 @@ class SplitPlacement(Placement):
     def functional(self, f: Holder) -> Holder:
         return with_matrices(f, lambda matrix, name: self.matrix(matrix, f"f's {name}"))
 
-    def identity(self, rows: Any) -> SplitMatrix:
+    def identity(self, rows: Rows) -> SplitMatrix:
         block = sp.eye_array(rows.size, rows.total, k=rows.start) if rows.size else sp.csr_array((0, rows.total))
-        return SplitMatrix.from_rows(block, (rows, rows))
+        return SplitMatrix.from_rows(block, (cast(SplitRows, rows),) * 2)
 
     def operator(self, matrix: Matrix) -> SplitOperator:
         return SplitOperator.of(matrix)
@@ -85,12 +86,12 @@ class SplitPlacement(Placement):
     def adopted(self, value: MatrixLike, name: str) -> MatrixLike:
         return from_petsc(value, name) if is_foreign(value) else value
 
-    def _once(self, value: Any, place: Callable[[], Any]) -> Any:
+    def _once(self, value: object, place: Callable[[], Matrix]) -> Matrix:
         if id(value) not in self._placed:
             self._placed[id(value)] = (value, place())  # holding the value keeps its id from being reused
         return self._placed[id(value)][1]
 
-    def _checked(self, value: Any, name: str) -> Any:
+    def _checked(self, value: MatrixLike, name: str) -> Any:
         if is_foreign(value) or is_split(value):
             if SplitPlacement.beside(value).team is not self.team:
                 raise InputError(f"{name} lives on other ranks than the equation's other matrices")
@@ -100,7 +101,7 @@ class SplitPlacement(Placement):
             raise InputError(f"{name} differs from rank to rank; give all of it on each, or give a PETSc matrix")
         return matrix
 
-    def _any(self, value: Any, name: str) -> Any:
+    def _of_any_kind(self, value: MatrixLike, name: str) -> Matrix:
         if isinstance(value, LowRank):
             return self._low_rank(value, name)
         matrix = self._checked(value, name)
@@ -117,21 +118,24 @@ class SplitPlacement(Placement):
 
     def _rows_for(self, total: int) -> Rows:
         """A short dimension, such as that of a few vectors side by side, is held whole."""
-        return self._rows.get(total) or (Rows(total) if total <= MAX_RANK else self.team.even_rows(total))
+        return Rows(total) if total <= MAX_RANK and total not in self._rows else self._split(total)
 
-    def _with_entries(self, matrix: Any) -> SplitMatrix:
-        layout: Any = tuple(self._rows.get(total) or self.team.even_rows(total) for total in matrix.shape)
-        if getattr(matrix, "layout", None) == layout:
+    def _split(self, total: int) -> SplitRows:
+        return self._rows.get(total) or self.team.even_rows(total)
+
+    def _with_entries(self, matrix: Matrix) -> SplitMatrix:
+        layout = self._split(matrix.shape[0]), self._split(matrix.shape[1])
+        if isinstance(matrix, SplitMatrix) and matrix.layout == layout:
             return matrix
         return SplitMatrix.from_rows(self._own_rows(matrix, layout[0]), layout)
 
-    def _thin(self, matrix: Any, name: str) -> LowRank:
+    def _thin(self, matrix: Matrix, name: str) -> LowRank:
         rows, width = self._rows_for(matrix.shape[0]), matrix.shape[1]
-        block = self._own_rows(matrix, rows) if rows.split or not is_split(matrix) else matrix.toarray()
+        block = self._own_rows(matrix, rows) if isinstance(rows, SplitRows) else to_dense(matrix)
         return as_matrix(LowRank(block, np.eye(width), layout=(rows, Rows(width))), name)
 
-    def _own_rows(self, matrix: Any, rows: Any) -> Any:
-        if is_split(matrix):
+    def _own_rows(self, matrix: Matrix, rows: SplitRows) -> sp.csr_array:
+        if isinstance(matrix, SplitMatrix):
             return moved(matrix.local, matrix.layout[0], rows)
         return sp.csr_array(matrix)[rows.start : rows.stop]
 
@@ -146,7 +150,7 @@ class SplitPlacement(Placement):
             return as_matrix(matrix, name)
         return as_matrix(LowRank(left, right, matrix.core, layout=(rows, columns)), name)
 
-    def _factor(self, block: np.ndarray, held: Any, name: str) -> tuple[np.ndarray, Rows]:
+    def _factor(self, block: np.ndarray, held: Rows, name: str) -> tuple[np.ndarray, Rows]:
         """From a whole factor, or from the ranks' own rows of it, one after the other."""
         lengths, kinds = zip(*self.team.gather((len(block), block.dtype.kind)), strict=True)
         block = block.astype(complex, copy=False) if "c" in kinds else block

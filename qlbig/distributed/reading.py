@@ -1,9 +1,5 @@
 """A problem file's matrices, of which each rank builds or reads its own rows."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -27,7 +23,7 @@ class SplitAssembly(Assembly):
         return self.team.even_rows(total)
 
     def matrix(self, block: sp.csr_array, rows: Rows) -> SplitMatrix:
-        return SplitMatrix.from_rows(block, (rows, rows))
+        return SplitMatrix.from_rows(block, (self.rows(rows.total),) * 2)
 
 
 class SplitReader(MatrixReader):
@@ -37,7 +33,7 @@ class SplitReader(MatrixReader):
         super().__init__(SplitAssembly(team))
         self.team = team
 
-    def matrix(self, source: Source) -> Any:
+    def matrix(self, source: Source) -> SplitMatrix:
         if source not in self._matrices:
             block, rows = self._own_rows(source)
             self._matrices[source] = SplitMatrix.from_rows(block, (rows, self.team.even_rows(block.shape[1])))
@@ -47,7 +43,7 @@ class SplitReader(MatrixReader):
         block, rows = self._own_rows(source)
         return as_columns(block, source.key), rows
 
-    def _own_rows(self, source: Source) -> tuple[Any, SplitRows]:
+    def _own_rows(self, source: Source) -> tuple[np.ndarray | sp.csr_array, SplitRows]:
         with naming(source.key):
             with open_file(source.file) as stream:
                 by_rows = petsc.is_petsc(stream.read(8))

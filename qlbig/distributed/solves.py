@@ -1,20 +1,19 @@
 """Shifted solves by PETSc's Krylov methods, preconditioned by GAMG unless PETSc's options say otherwise."""
 
-from __future__ import annotations
-
-from typing import Any
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
 
 from qlbig.distributed.system import Settings, System
+from qlbig.distributed.team import SplitRows
 from qlbig.errors import InputError
 from qlbig.linsolve.amg import GMRES_RESTART, MAX_ITERATIONS, USEFUL
 from qlbig.linsolve.base import Backend, Breakdown, Costs, SingularShift, Solve
 from qlbig.matrices.pencil import Pencil
 
-GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
-GAMG = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "ksp_max_it": MAX_ITERATIONS}
+GMRES: Settings = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
+GAMG: Settings = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "ksp_max_it": MAX_ITERATIONS}
 HERMITIAN_GAMG = GAMG | {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 # Chebyshev smoothing, GAMG's default, needs a real spectrum.
 GENERAL_GAMG = (
@@ -49,7 +48,7 @@ class PetscSolves(Backend):
             raise InputError(
                 "linear_solver='pardiso' runs in one process; with backend 'petsc' use 'auto' or 'superlu'"
             )
-        self._rows: Any = pencil.rows
+        self._rows = cast(SplitRows, pencil.rows)
         self._entries = max(pencil.matrix.nnz, self._rows.total)
         self._chosen = PETSc.Options().getString("pc_type", "")
         parallel = next(filter(PETSc.Sys.hasExternalPackage, PARALLEL_FACTORISATIONS), None)
@@ -73,9 +72,9 @@ class PetscSolves(Backend):
     def costs(self) -> Costs:
         """Work is for all rows, as the solver counts its own; memory is for the fullest rank."""
         rows, words = self._rows, 1 if self.pencil.real else 4
-        matrix_bytes = 12 * words * self._entries * rows.largest // rows.total
-        vector_bytes = self.pencil.dtype.itemsize * rows.largest
-        vectors = self._ladder[0].get("ksp_gmres_restart", 0) + CYCLE_VECTORS
+        matrix_bytes = 12 * words * self._entries * rows.largest_share() // rows.total
+        vector_bytes = self.pencil.dtype.itemsize * rows.largest_share()
+        vectors = cast(int, self._ladder[0].get("ksp_gmres_restart", 0)) + CYCLE_VECTORS
         if not self._is_multigrid:
             work = FILL * words * self._entries
             return Costs(50 * work, 4 * work + 1e6, (1 + FILL) * matrix_bytes + vectors * vector_bytes)

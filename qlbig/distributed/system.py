@@ -4,23 +4,22 @@ PETSc computes in real numbers here. A complex system is solved as its real equi
 the block [[a, −b], [b, a]].
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 from qlbig.distributed.assembly import assembled, vector_pair
+from qlbig.distributed.team import SplitRows
 from qlbig.errors import InputError
 from qlbig.linsolve.amg import TIGHTEST, USEFUL
 from qlbig.linsolve.base import Breakdown
 from qlbig.matrices.pencil import Pencil
 
-Settings = dict[str, Any]
+Settings = dict[str, object]
 """PETSc's options, without their hyphens."""
 
 # PETSc's codes for what is unsupported, a wrong or out-of-range argument, an unknown type, and a missing package.
@@ -36,9 +35,8 @@ class System:
 
     def __init__(self, pencil: Pencil, doubled: bool, settings: Settings) -> None:
         self.pencil, self.doubled, self.settings = pencil, doubled, settings
-        self._rows: Any = pencil.rows
-        self._solver: Any = None
-        self._matrix: Any = None
+        self._rows = cast(SplitRows, pencil.rows)
+        self._solver, self._matrix = PETSc.KSP(), PETSc.Mat()  # false until they are created
         self._shift: complex | None = None
         self._phase: complex = 1.0
 
@@ -56,12 +54,11 @@ class System:
         return solution
 
     def destroy(self) -> None:
-        for part in (self._solver, self._matrix):
-            if part is not None:
-                part.destroy()
+        self._solver.destroy()
+        self._matrix.destroy()
 
     def _iterate(self, target: PETSc.Vec, unknown: PETSc.Vec, tolerance: float) -> None:
-        solver: Any = self._solver
+        solver = self._solver
         if not PETSc.Options().hasName("ksp_rtol"):
             solver.setTolerances(rtol=tolerance)
         solver.solve(target, unknown)
@@ -82,7 +79,7 @@ class System:
         self._shift = shift
         if self.settings["pc_type"] == "gamg" and not self._has_full_diagonal(self._matrix):
             raise Breakdown("a zero on the diagonal")  # PETSc's smoothers would raise on that row's rank alone
-        if self._solver is not None:
+        if self._solver:
             self._solver.setOperators(self._matrix)
             return
         self._solver = solver = PETSc.KSP().create(self._rows.team.communicator)
@@ -118,7 +115,7 @@ class System:
         block.data *= self._phase
         if self.doubled:
             block, rows = _real_equivalent(block), rows.team.rows(list(2 * np.diff(rows.ends)))
-        if self._matrix is None:
+        if not self._matrix:
             self._matrix = assembled(block, block.data, (rows, rows), 1 + self.doubled)
         else:
             self._matrix.setValuesCSR(

@@ -13,9 +13,9 @@ import time
 import traceback
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -33,6 +33,7 @@ PATIENCE = 10.0
 DELIVERY = 0.5
 NOTICE = 1  # a message tag
 
+Value = TypeVar("Value")
 _teams: list[Team] = []
 
 
@@ -80,7 +81,7 @@ class Team:
         finally:
             self._inside = False
 
-    def roll_call(self, *purpose: Any) -> None:
+    def roll_call(self, *purpose: object) -> None:
         """Wait for all ranks, and raise if one has failed or has come for another purpose."""
         mark = zlib.crc32(repr(purpose).encode())
         answers = np.array([self.size, mark, -mark], np.int64)
@@ -96,12 +97,12 @@ class Team:
             return
         raise _Elsewhere(error) if self._inside else error
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: Value) -> list[Value]:
         self.roll_call("gather")
         return self.communicator.allgather(value)
 
-    def sum(self, value: Any) -> Any:
-        self.roll_call("sum", np.shape(value))
+    def sum(self, value: Value) -> Value:
+        self.roll_call("sum", getattr(value, "shape", ()))
         # MPI does not promise that an allreduce gives all ranks the same bits. This one reduces, then broadcasts.
         return self.communicator.bcast(self.communicator.reduce(value))
 
@@ -159,18 +160,16 @@ class SplitRows(Rows):
         if self.total > np.iinfo(PETSc.IntType).max:
             raise InputError(f"{self.total:,} rows need a PETSc that was configured --with-64-bit-indices")
 
-    @property
-    def largest(self) -> int:
-        """The most rows that a rank holds."""
+    def largest_share(self) -> int:
         return int(np.diff(self.ends).max())
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: Value) -> list[Value]:
         return self.team.gather(value)
 
-    def sum(self, value: Any) -> Any:
+    def sum(self, value: Value) -> Value:
         return self.team.sum(value)
 
-    def together(self) -> Any:
+    def together(self) -> AbstractContextManager[None]:
         return self.team.together()
 
     def pieces(self, block: np.ndarray, height: int) -> Iterator[np.ndarray]:
@@ -196,7 +195,7 @@ class SplitRows(Rows):
         return hash(self.ends)
 
 
-def team_of(communicator: Any = None) -> Team:
+def team_of(communicator: MPI.Intracomm | PETSc.Comm | None = None) -> Team:
     """The one team of these ranks, for an mpi4py or petsc4py communicator; by default for PETSc's world."""
     communicator = PETSc.COMM_WORLD if communicator is None else communicator
     communicator = communicator.tompi4py() if isinstance(communicator, PETSc.Comm) else communicator

@@ -1,7 +1,5 @@
 """One run at a time on a file or a folder. The system lifts the lock of a process that dies."""
 
-from __future__ import annotations
-
 import os
 import sys
 import warnings

@@ -1,13 +1,11 @@
 """Signals that ask a run to save its state and stop."""
 
-from __future__ import annotations
-
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 from qlbig.status import Step
 
@@ -16,6 +14,8 @@ STOP_SIGNALS = tuple(getattr(signal, name) for name in ("SIGTERM", "SIGUSR1", "S
 REQUEUE_SIGNALS = (signal.SIGUSR2,) if hasattr(signal, "SIGUSR2") else ()
 # Launchers pass one Ctrl-C on to their children, who have had it already; a person takes longer than this to insist.
 ECHO_SECONDS = 1.0
+
+Prepared = TypeVar("Prepared")
 
 
 class Stopped(BaseException):
@@ -60,7 +60,7 @@ class Listener:
             self._at_once = False  # a second signal must not break into the clearing up
             raise Stopped
 
-    def _handle(self, number: int, frame: Any) -> None:
+    def _handle(self, number: int, frame: object) -> None:
         self.received = self.received or number
         if number == signal.SIGINT:
             if time.monotonic() - self._first_interrupt > ECHO_SECONDS:
@@ -92,7 +92,7 @@ def listening(more: Sequence[int] = ()) -> Iterator[Listener]:
 
 
 @contextmanager
-def stoppable(prepare: Callable[[], Any], options: Mapping[str, Any]) -> Iterator[Any]:
+def stoppable(prepare: Callable[[], Prepared], options: Mapping[str, object]) -> Iterator[Prepared]:
     """Around a command with these solver options; yields what `prepare` returns.
 
     With a checkpoint, a signal raises `Stopped` in `prepare` and in a solve, and lets the writing of a result finish.

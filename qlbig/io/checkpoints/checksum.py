@@ -4,8 +4,6 @@ A CRC is linear: that of a whole is the exclusive or of its pieces', each multip
 modulo the generator polynomial. Python's zlib module does not offer that step.
 """
 
-from __future__ import annotations
-
 import functools
 import operator
 from collections.abc import Sequence

@@ -1,11 +1,10 @@
 """What a checkpoint's records mean: bases, the cores of M and N in them, and σ."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from qlbig.io.limits import naming
 from qlbig.lowrank import LowRank
 from qlbig.matrices.small import combination
 from qlbig.result import Result
-from qlbig.runtime.ranks import Team
+from qlbig.runtime.ranks import Ranks
 from qlbig.runtime.rows import Rows
 from qlbig.runtime.version import __version__
 from qlbig.spaces.krylov.snapshot import Snapshot
@@ -28,8 +27,8 @@ BASES = ("V", "W")
 
 
 def record_of(
-    snapshot: Snapshot, known: Sequence[int], problem: dict[str, Any], sigma: Any, residual: float, steps: int
-) -> tuple[dict[str, Any], list[Part]]:
+    snapshot: Snapshot, known: Sequence[int], problem: object, sigma: np.ndarray, residual: float, steps: int
+) -> tuple[dict[str, object], list[Part]]:
     """The record to follow those that hold the first `known` columns of each basis."""
     index = {
         "qlbig_version": __version__,
@@ -52,9 +51,9 @@ class Contents:
         cores: Those of M, N₁, N₂, …, once `blocks` has been read through.
     """
 
-    def __init__(self, stream: BinaryIO, team: Team) -> None:
-        self._stream, self._team = stream, team
-        self._records = team.leader_does(lambda: records.read_records(stream))
+    def __init__(self, stream: BinaryIO, ranks: Ranks) -> None:
+        self._stream, self._ranks = stream, ranks
+        self._records = ranks.leader_does(lambda: records.read_records(stream))
         last = self._records[-1]
         self.length = last.arrays[-1].end
         self.problem, self.hints = last.index["problem"], last.index.get("hints")
@@ -76,7 +75,7 @@ class Contents:
             for array in record.arrays:
                 side = BASES.index(array.name) if array.name in BASES else None
                 rows = Rows(array.shape[0]) if side is None else layout[side]
-                columns = records.read_columns(self._stream, array, rows, self._team)
+                columns = records.read_columns(self._stream, array, rows, self._ranks)
                 if side is None:
                     self.cores.append(np.hstack([np.zeros((rows.size, 0)), *columns]))
                 else:
@@ -84,10 +83,10 @@ class Contents:
 
 
 @contextmanager
-def opened(path: Path, team: Team) -> Iterator[Contents]:
-    with team.all_do(lambda: path.open("rb")) as stream:
+def opened(path: Path, ranks: Ranks) -> Iterator[Contents]:
+    with ranks.all_do(lambda: path.open("rb")) as stream:
         try:
-            yield Contents(stream, team)
+            yield Contents(stream, ranks)
         except InputError:
             raise
         except (LookupError, TypeError, ValueError, OverflowError) as error:
@@ -96,7 +95,7 @@ def opened(path: Path, team: Team) -> Iterator[Contents]:
 
 def load(path: FilePath) -> Result:
     """The X that a checkpoint holds, without the equation."""
-    with naming(path), opened(Path(path), Team(Rows(0))) as contents:
+    with naming(path), opened(Path(path), Ranks(Rows(0))) as contents:
         layout = [Rows(size) for size in contents.problem["shape"]]
         found = [[np.zeros((rows.size, 0))] for rows in layout[: len(contents.sizes)]]
         for side, block in contents.blocks(layout):
@@ -105,19 +104,25 @@ def load(path: FilePath) -> Result:
         left = bases[0]
         right = bases[1] if len(bases) == 2 else LowRank(left).right
         M, *N = (LowRank(left, right, core) for core in contents.cores)
-        sigma = contents.sigma
-        several = contents.problem["several_terms"]
-        return Result(
-            X=combination((M, *N), sigma),
-            M=M,
-            N=N if several else N[0] if N else 0 * M,
-            sigma=sigma if several else sigma[0].item() if N else 0.0,
-            sigma_error=np.inf if N else 0.0,
-            residual=contents.residual,
-            status=Status.INTERRUPTED,
-            rate=np.nan,
+        X, problem = combination((M, *N), contents.sigma), contents.problem
+        return replace(
+            unfinished(X, M, N, contents.sigma, problem["several_terms"], contents.residual),
             message=f"a checkpoint after {contents.steps} steps; its residual is an estimate, and X is not compressed",
-            f=", ".join(contents.problem["f"]),
+            f=", ".join(problem["f"]),
             method="checkpoint",
-            sigma_method="latest estimate",
         )
+
+
+def unfinished(X: LowRank, M: LowRank, N: list[LowRank], sigma: np.ndarray, several: bool, residual: float) -> Result:
+    """The result of a run that has not ended, from one N and one entry of σ a term."""
+    return Result(
+        X=X,
+        M=M,
+        N=N if several else N[0] if N else 0 * M,
+        sigma=sigma if several else sigma[0].item() if N else 0.0,
+        sigma_error=np.inf if N else 0.0,
+        residual=residual,
+        status=Status.INTERRUPTED,
+        rate=np.nan,
+        sigma_method="latest estimate",
+    )

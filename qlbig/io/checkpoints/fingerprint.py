@@ -4,18 +4,18 @@ A hash of the entries would not do: operators have none, and assembly on another
 machine, changes the last bits. So each matrix M is known by a few numbers uᵀ M v, which are compared to a tolerance.
 """
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qlbig.equation import Equation
 from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import is_complex, layout_of
 from qlbig.matrices.pencil import multiply
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Matrix
 
 # One pair of probes may by chance be nearly blind to a change of low rank; all of them will not be.
 PROBES = 3
@@ -52,17 +52,17 @@ def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
     return changed + ["f"] * (texts[0] != texts[1] or stored["numbers"] != present["numbers"])
 
 
-def pairs(values: Any) -> list[list[float]]:
+def pairs(values: ArrayLike) -> list[list[float]]:
     """Numbers as JSON can hold them: the real and the imaginary part of each."""
     return [[value.real, value.imag] for value in np.ravel(values).astype(complex).tolist()]
 
 
-def from_pairs(values: Any) -> np.ndarray:
+def from_pairs(values: list[list[float]]) -> np.ndarray:
     numbers = np.array([complex(*parts) for parts in values], complex)
     return numbers if numbers.imag.any() else numbers.real
 
 
-def _sample(matrix: Any) -> dict[str, Any]:
+def _sample(matrix: Matrix) -> dict[str, object]:
     left, right = layout_of(matrix)
     probes = _probes(right, PROBES)
     with np.errstate(all="ignore"):
@@ -75,7 +75,7 @@ def _probes(rows: Rows, first: int) -> np.ndarray:
     return np.array([rows.random_bits(first + stream) / 2.0**63 - 1 for stream in range(PROBES)]).T
 
 
-def _agree(first: Any, second: Any) -> bool:
+def _agree(first: dict[str, Any] | None, second: dict[str, Any] | None) -> bool:
     if first is None or second is None or first["complex"] != second["complex"]:
         return False
     gap = np.abs(from_pairs(first["values"]) - from_pairs(second["values"])).max()

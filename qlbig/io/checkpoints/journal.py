@@ -1,7 +1,5 @@
 """Adding records to a checkpoint file, so that it holds a whole state at every moment."""
 
-from __future__ import annotations
-
 import os
 import shutil
 from collections.abc import Sequence
@@ -9,12 +7,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from qlbig.errors import InputError
 from qlbig.io.checkpoints import records
 from qlbig.io.checkpoints.records import Part
-from qlbig.runtime.ranks import Team
+from qlbig.runtime.ranks import Ranks
 
 
 @dataclass(frozen=True)
@@ -33,8 +30,8 @@ class Journal:
         length: The committed bytes; 0 if there is nothing to append to.
     """
 
-    def __init__(self, path: Path, team: Team) -> None:
-        self.path, self._team = path, team
+    def __init__(self, path: Path, ranks: Ranks) -> None:
+        self.path, self._ranks = path, ranks
         self.length = 0
         # One fixed name, which the lock protects, so that kills do not pile up drafts.
         self._draft = companion(path, "partial")
@@ -42,21 +39,21 @@ class Journal:
 
     def can_append(self) -> bool:
         """Whether the file is still as it was left; someone may have removed it meanwhile."""
-        return bool(self.length) and self._team.leader_does(self._length_on_disk) == self.length
+        return bool(self.length) and self._ranks.leader_does(self._length_on_disk) == self.length
 
-    def write(self, index: dict[str, Any], parts: Sequence[Part], append: bool) -> None:
+    def write(self, index: dict[str, object], parts: Sequence[Part], append: bool) -> None:
         """Begin a record, after the others or in a new file that will replace them. `settle` ends it."""
         file, start = (self.path, self.length) if append else (self._draft, records.HEADER_BYTES)
         try:
-            self._team.leader_does(lambda: _cut(file, start))
-            length = records.write_record(file, start, index, parts, self._team)
+            self._ranks.leader_does(lambda: _cut(file, start))
+            length = records.write_record(file, start, index, parts, self._ranks)
         except InputError:
             self._give_back_space()
             raise
 
         def flush() -> None:
             records.flush(file)
-            if self._team.alone:
+            if self._ranks.alone:
                 self._commit(file, length)
 
         executor = ThreadPoolExecutor(1, thread_name_prefix="qlbig-checkpoint")
@@ -64,7 +61,7 @@ class Journal:
         executor.shutdown(wait=False)
 
     def is_busy(self) -> bool:
-        return self._pending is not None and self._team.anyone(not self._pending.flushed.done())
+        return self._pending is not None and self._ranks.anyone(not self._pending.flushed.done())
 
     def settle(self) -> None:
         """Wait until the last record counts. With several ranks, it may only once all have flushed their rows."""
@@ -72,9 +69,9 @@ class Journal:
         if pending is None:
             return
         try:
-            self._team.all_do(pending.flushed.result)
-            if not self._team.alone:
-                self._team.leader_does(lambda: self._commit(pending.file, pending.length))
+            self._ranks.all_do(pending.flushed.result)
+            if not self._ranks.alone:
+                self._ranks.leader_does(lambda: self._commit(pending.file, pending.length))
         except InputError:
             self._pending = None
             self._give_back_space()
@@ -108,7 +105,7 @@ class Journal:
 
     def _give_back_space(self) -> None:
         """On a full disk the result needs it more."""
-        if self._team.leads:
+        if self._ranks.leads:
             with suppress(OSError):
                 self._draft.unlink(missing_ok=True)
                 if length := self._length_on_disk():

@@ -4,8 +4,6 @@ The header gives the length of what is complete. So what a kill leaves beyond th
 cut short, or changed anywhere, is known to be damaged.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import struct
@@ -14,14 +12,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.io.checkpoints.checksum import whole_checksum
 from qlbig.runtime import threads
-from qlbig.runtime.ranks import Team
+from qlbig.runtime.ranks import Ranks
 from qlbig.runtime.rows import Rows, chunks
 
 MAGIC = b"qlbig checkpoint"
@@ -36,8 +34,7 @@ HEADER_BYTES = _HEADER.size + _CHECKSUM.size
 BLOCK_BYTES = 2**23
 
 
-@dataclass(frozen=True)
-class Part:
+class Part(NamedTuple):
     """This rank's rows of an array to store. Without `rows` every rank holds all of it."""
 
     name: str
@@ -68,7 +65,7 @@ class Record:
     arrays: list[Stored]
 
 
-def is_checkpoint(path: Any) -> bool:
+def is_checkpoint(path: object) -> bool:
     """Whether the file says that it is a checkpoint, of whichever version."""
     if not isinstance(path, str | os.PathLike) or not os.path.isfile(path):
         return False
@@ -118,7 +115,7 @@ def read_records(stream: BinaryIO) -> list[Record]:
     return records
 
 
-def read_columns(stream: BinaryIO, array: Stored, rows: Rows, team: Team) -> Iterator[np.ndarray]:
+def read_columns(stream: BinaryIO, array: Stored, rows: Rows, ranks: Ranks) -> Iterator[np.ndarray]:
     """This rank's rows, a few columns at a time. The checksum is compared after the last of them."""
     pieces = []
 
@@ -132,7 +129,7 @@ def read_columns(stream: BinaryIO, array: Stored, rows: Rows, team: Team) -> Ite
 
     height = rows.largest_share() * array.dtype.itemsize
     for columns in chunks(slice(0, array.shape[1]), max(1, BLOCK_BYTES // max(1, height))):
-        yield team.all_do(partial(read, columns))
+        yield ranks.all_do(partial(read, columns))
     checksum = _CHECKSUM.pack(whole_checksum(pieces, rows, array.dtype.itemsize))
 
     def compare() -> None:
@@ -140,35 +137,35 @@ def read_columns(stream: BinaryIO, array: Stored, rows: Rows, team: Team) -> Ite
         if stream.read(_CHECKSUM.size) != checksum:
             raise damaged(f"its array {array.name!r} does not match its checksum")
 
-    team.all_do(compare)
+    ranks.all_do(compare)
 
 
-def write_record(path: Path, start: int, index: dict[str, Any], parts: Sequence[Part], team: Team) -> int:
+def write_record(path: Path, start: int, index: dict[str, object], parts: Sequence[Part], ranks: Ranks) -> int:
     """Hand a record to the operating system, each rank its own rows, and return its end. It counts once committed."""
     layouts = [part.rows or Rows(len(part.values)) for part in parts]
     entries = [
-        {"name": part.name, "shape": [int(rows.total), part.values.shape[1]], "dtype": _dtype(part.values)}
-        for part, rows in zip(parts, layouts, strict=True)
+        {"name": name, "shape": [int(rows.total), values.shape[1]], "dtype": DTYPES[np.iscomplexobj(values)]}
+        for (name, values, _), rows in zip(parts, layouts, strict=True)
     ]
-    text = team.gather(json.dumps(index | {"arrays": entries}).encode() if team.leads else None)[0]
+    text = ranks.gather(json.dumps(index | {"arrays": entries}).encode() if ranks.leads else None)[0]
     arrays = _placed(entries, start + _INDEX.size + len(text))
     values = [np.asfortranarray(part.values, array.dtype) for part, array in zip(parts, arrays, strict=True)]
     columns = [
-        (array.offset(rows.start, number), column.view(np.uint8))
+        (array.offset(rows.start, number), column.view(np.uint8).data)
         for part, array, rows, block in zip(parts, arrays, layouts, values, strict=True)
-        if part.rows or team.leads
+        if part.rows or ranks.leads
         for number, column in enumerate(block.T)
     ]
     tasks: list[Callable[[], Any]] = [
         partial(_write, path, columns),
         lambda: [list(map(zlib.crc32, block.T)) for block in values],
     ]
-    _, pieces = team.all_do(lambda: threads.each(lambda task: task(), tasks))
+    _, pieces = ranks.all_do(lambda: threads.each(lambda task: task(), tasks))
     checksums = [
         (array.end - _CHECKSUM.size, _CHECKSUM.pack(whole_checksum(own, rows, array.dtype.itemsize)))
         for array, own, rows in zip(arrays, pieces, layouts, strict=True)
     ]
-    team.leader_does(lambda: _write(path, [(start, _INDEX.pack(len(text), zlib.crc32(text)) + text), *checksums]))
+    ranks.leader_does(lambda: _write(path, [(start, _INDEX.pack(len(text), zlib.crc32(text)) + text), *checksums]))
     return arrays[-1].end
 
 
@@ -188,18 +185,14 @@ def damaged(reason: str) -> InputError:
     return InputError(f"is damaged: {reason}")
 
 
-def _write(path: Path, pieces: Sequence[tuple[int, Any]]) -> None:
+def _write(path: Path, pieces: Sequence[tuple[int, bytes | memoryview]]) -> None:
     with path.open("r+b") as stream:
         for offset, piece in pieces:
             stream.seek(offset)
             stream.write(piece)
 
 
-def _dtype(values: np.ndarray) -> str:
-    return DTYPES[np.iscomplexobj(values)]
-
-
-def _placed(entries: Any, start: int) -> list[Stored]:
+def _placed(entries: list[dict[str, Any]], start: int) -> list[Stored]:
     arrays = []
     for entry in entries:
         rows, columns = entry["shape"]

@@ -12,7 +12,7 @@ import qlbig
 from qlbig.io.checkpoints import records
 from qlbig.io.checkpoints.journal import Journal
 from qlbig.io.checkpoints.records import Part
-from qlbig.runtime.ranks import Team
+from qlbig.runtime.ranks import Ranks
 from qlbig.runtime.rows import Rows
 
 
@@ -31,7 +31,7 @@ def on_ranks(ends, work):
 
         rows = Rows(ends[-1], ends[rank], ends[rank + 1])
         rows.gather, rows.leads = gather, rank == 0
-        return work(rows, Team(rows))
+        return work(rows, Ranks(rows))
 
     with ThreadPoolExecutor(count) as executor:
         return list(executor.map(run, range(count)))
@@ -41,14 +41,14 @@ def test_the_bytes_do_not_depend_on_how_rows_are_split():
     generator = np.random.default_rng(0)
     V, core = generator.normal(size=(37, 5)) + 1j * generator.normal(size=(37, 5)), generator.normal(size=(5, 5))
 
-    def write(rows, team):
-        journal = Journal(Path("state"), team)
+    def write(rows, ranks):
+        journal = Journal(Path("state"), ranks)
         journal.write({}, [Part("V", V[rows.start : rows.stop], rows), Part("M", core)], append=False)
         journal.settle()
 
-    def read(rows, team):
+    def read(rows, ranks):
         with open("state", "rb") as stream:
-            return np.hstack(list(records.read_columns(stream, records.read_records(stream)[0].arrays[0], rows, team)))
+            return np.hstack(list(records.read_columns(stream, records.read_records(stream)[0].arrays[0], rows, ranks)))
 
     files = set()
     for ends in ([0, 37], [0, 20, 37], [0, 0, 1, 37, 37]):
@@ -59,9 +59,9 @@ def test_the_bytes_do_not_depend_on_how_rows_are_split():
 
 
 def test_a_failure_on_one_rank_reaches_all():
-    def work(rows, team):
+    def work(rows, ranks):
         with pytest.raises(qlbig.InputError) as caught:
-            team.all_do(lambda: rows.start and Path("missing").read_bytes())
+            ranks.all_do(lambda: rows.start and Path("missing").read_bytes())
         return str(caught.value)
 
     assert on_ranks([0, 1, 2], work) == ["No such file or directory"] * 2
