@@ -13,6 +13,7 @@ from qlbig.io.problem.schema import Source
 from qlbig.io.text import open_file
 from qlbig.runtime.arrays import as_columns, require_finite
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Matrix
 
 
 class SplitAssembly(Assembly):
@@ -33,7 +34,7 @@ class SplitReader(MatrixReader):
         super().__init__(SplitAssembly(team))
         self.team = team
 
-    def matrix(self, source: Source) -> SplitMatrix:
+    def matrix(self, source: Source) -> Matrix:
         if source not in self._matrices:
             block, rows = self._own_rows(source)
             self._matrices[source] = SplitMatrix.from_rows(block, (rows, self.team.even_rows(block.shape[1])))
