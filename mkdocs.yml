@@ -10,6 +10,7 @@ nav:
   - Solving:
       - The equation and f: equation.md
       - Method, linear solver and tolerance: choosing.md
+      - Options: options.md
       - Pictures: pictures.md
       - Coming from SciPy, pyMOR or M-M.E.S.S.: migrating.md
   - Files and jobs:

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from qlbig.checkpoint.session import Session
-from qlbig.equation import Equation
+from qlbig.equation import Equation, Mass
 from qlbig.errors import ConvergenceWarning, InputError, MultipleSolutionsWarning
 from qlbig.matrices.operands import adjoint, as_matrix, rows_of
 from qlbig.options import Options
@@ -17,6 +17,7 @@ from qlbig.result import Result
 from qlbig.runtime import door, threads
 from qlbig.runtime.progress import progress_display
 from qlbig.runtime.signals import Stopped
+from qlbig.runtime.types import MatrixLike
 from qlbig.solver.driver import Driver
 from qlbig.solver.loop import Hook, Run
 from qlbig.status import Step
@@ -90,12 +91,12 @@ def solve_all(equation: Equation, **options: Any) -> list[Result]:
     return _announced(Solver(**options)._results(equation, every=True), every=True)
 
 
-def solve_sylvester(A: Any, B: Any, D: Any, mass: Any = None, **options: Any) -> Result:
+def solve_sylvester(A: MatrixLike, B: MatrixLike, D: MatrixLike, mass: Mass = None, **options: Any) -> Result:
     """Solve A X + X B = D, or A X F + E X B = D with `mass=(E, F)`. The signs are SciPy's."""
     return _announced(Solver(**options)._results(Equation(A, B, None, D, mass=mass), every=False), every=False)[0]
 
 
-def solve_lyapunov(A: Any, D: Any, mass: Any = None, **options: Any) -> Result:
+def solve_lyapunov(A: MatrixLike, D: MatrixLike, mass: Mass = None, **options: Any) -> Result:
     """Solve A X + X Aᴴ = D, or A X Eᴴ + E X Aᴴ = D with `mass=E`. The signs are SciPy's."""
     A = as_matrix(A, "A")
     equation = Equation(A, adjoint(A), None, D, mass=mass)

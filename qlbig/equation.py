@@ -17,6 +17,9 @@ from qlbig.matrices.operands import Placement, adjoint, is_complex, placement_of
 from qlbig.matrices.pencil import Pencil, transposed
 from qlbig.runtime.arrays import shape_text
 from qlbig.runtime.door import is_foreign
+from qlbig.runtime.types import Matrix, MatrixLike
+
+Mass = MatrixLike | tuple[MatrixLike | None, MatrixLike | None] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +86,7 @@ class Equation:
         parts += ["with mass matrices"] if self.mass is not None else []
         return f"Equation({', '.join(parts)})"
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -128,7 +131,7 @@ class Equation:
             raise InputError("f: with several terms every f must be linear, such as trace(X) or trace(H @ X)")
         self._set(terms=terms)
 
-    def _functional(self, f: Any, place: Placement) -> Functional:
+    def _functional(self, f: object, place: Placement) -> Functional:
         if isinstance(f, str):
             f = parse(f, self.names or {}, self.shape, rows_of(self.A))
         if not isinstance(f, Functional):
@@ -139,7 +142,7 @@ class Equation:
         f.check(self.shape)
         return f
 
-    def _data(self, value: Any, name: str, place: Placement) -> Any:
+    def _data(self, value: MatrixLike, name: str, place: Placement) -> Matrix:
         if isinstance(value, LinearOperator):
             raise InputError(f"{name} must be a LowRank or a matrix, not a LinearOperator")
         if _is_list_of_matrices(value):
@@ -160,17 +163,17 @@ def _members(argument: object) -> list[object]:
     return list(argument) if isinstance(argument, list | tuple) else [argument]
 
 
-def _square(value: Any, name: str, place: Placement) -> Any:
+def _square(value: MatrixLike, name: str, place: Placement) -> Matrix:
     matrix = place.square(value, name)
     if matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise InputError(f"{name} must be square and not empty, but is {shape_text(matrix.shape)}")
     return aslinearoperator(matrix) if isinstance(matrix, LowRank) else matrix
 
 
-def _is_list_of_matrices(value: Any) -> bool:
+def _is_list_of_matrices(value: object) -> bool:
     """Tells [C1, C2] from one matrix written as a list of rows."""
 
-    def is_matrix(item: Any) -> bool:
+    def is_matrix(item: object) -> bool:
         if isinstance(item, list | tuple):
             return bool(item) and isinstance(item[0], list | tuple)
         return item is None or is_foreign(item) or len(getattr(item, "shape", ())) == 2
@@ -178,7 +181,7 @@ def _is_list_of_matrices(value: Any) -> bool:
     return isinstance(value, list | tuple) and (not value or any(map(is_matrix, value)))
 
 
-def _named_matrices(names: Any, place: Placement) -> dict[str, Any] | None:
+def _named_matrices(names: object, place: Placement) -> dict[str, Matrix] | None:
     if names is not None and not isinstance(names, Mapping):
         raise InputError(f"names must map each name in f to a matrix, but is {type(names).__name__}")
     if names is None:

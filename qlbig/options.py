@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from qlbig.errors import InputError
+from qlbig.status import Step
 
 CHOICES = {
     "method": ("auto", "rational", "extended", "dense"),
@@ -59,19 +60,19 @@ class Options:
     rtol: float = 1e-8
     sigma_rtol: float | None = None
     method: str = "auto"
-    linear_solver: str | Callable[..., Any] = "auto"
+    linear_solver: str | Callable[..., Callable[[np.ndarray], np.ndarray]] = "auto"
     poles: tuple[complex, ...] | None = None
     iteration: str = "auto"
     estimator: str = "auto"
     probes: int | None = None
     seed: int = 0
-    sigma0: Any = None
+    sigma0: complex | None = None
     bracket: tuple[float, float] | None = None
     maxiter: int = 500
     sigma_maxiter: int = 500
     max_memory: int | None = None
     backend: str = "auto"
-    callback: Callable[[Any], Any] | None = None
+    callback: Callable[[Step], object] | None = None
     progress: bool = False
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_every: float = 60.0
@@ -96,7 +97,7 @@ class Options:
         return SAMPLED_SIGMA_RTOL if sampled else math.sqrt(self.rtol)
 
 
-def parse_bytes(value: Any) -> int:
+def parse_bytes(value: float | str) -> int:
     """Bytes from a number, or from text such as "2GB" (2 · 10⁹) or "2GiB" (2 · 2³⁰)."""
     size = math.nan
     if isinstance(value, str):
@@ -111,7 +112,7 @@ def parse_bytes(value: Any) -> int:
     return int(size)
 
 
-def _is(value: Any, kind: type) -> bool:
+def _is(value: object, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
@@ -122,7 +123,7 @@ def _is_finite(value: Any, kind: type) -> bool:
         return False
 
 
-def _numbers(value: Any, kind: type) -> tuple[Any, ...]:
+def _numbers(value: object, kind: type) -> tuple[Any, ...]:
     """The finite numbers of a sequence, or nothing if it holds anything else."""
     items = value.tolist() if isinstance(value, np.ndarray) else value
     return tuple(items) if isinstance(items, list | tuple) and all(_is_finite(item, kind) for item in items) else ()

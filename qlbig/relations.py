@@ -25,6 +25,7 @@ from qlbig.result import Result
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON, shape_text
 from qlbig.runtime.memory import Budget
+from qlbig.runtime.types import Matrix, MatrixLike
 from qlbig.solver.planning import DENSE_LIMIT
 
 # The error lies in the residual's smooth part, which can be thousands of times smaller than the rest.
@@ -37,7 +38,7 @@ SAMPLED_STEP = 0.05
 UNRELIABLE = 1e-3
 
 
-def residual(equation: Equation, X: Any) -> LowRank:
+def residual(equation: Equation, X: MatrixLike) -> LowRank:
     """R = A X F + E X B + f(X) C − D, in factors. X is a `LowRank` or a full matrix."""
     X = _factors(_checked(X, equation), "X")
     left, right = pencils_of(equation)
@@ -47,7 +48,7 @@ def residual(equation: Equation, X: Any) -> LowRank:
         return sum((f(X) * _factors(C, "C") for f, C in equation.terms), first + second - _factors(equation.D, "D"))
 
 
-def error_estimate(equation: Equation, X: Any, **options: Any) -> LowRank:
+def error_estimate(equation: Equation, X: MatrixLike, **options: Any) -> LowRank:
     """X − X* for the nearest solution X*, to a few digits, from E = L⁻¹(R) + f(E) N; a nonlinear f is linearised at X.
 
     Where f is sampled, R and so the estimate carry its sampling error.
@@ -77,7 +78,7 @@ def error_estimate(equation: Equation, X: Any, **options: Any) -> LowRank:
     )
 
 
-def solution_trace(equation: Equation, **options: Any) -> Any:
+def solution_trace(equation: Equation, **options: Any) -> complex:
     """trace(X) = trace(A⁻¹ D) / (2 + trace(A⁻¹ C)) for B = A and f = trace(X), from solves with A alone.
 
     Args:
@@ -138,7 +139,7 @@ def _trace_of_solution(solver: ShiftedSolver, matrix: LowRank, room: float) -> t
     return terms.sum() + changes.sum(), abs(changes.sum()) + 32 * EPSILON * np.abs(terms).sum()
 
 
-def _slope(f: Functional, X: LowRank, direction: LowRank) -> Any:
+def _slope(f: Functional, X: LowRank, direction: LowRank) -> complex:
     """The derivative of f at X along the direction."""
     size = direction.norm()
     if f.linear or not size:
@@ -154,7 +155,7 @@ def _slope(f: Functional, X: LowRank, direction: LowRank) -> Any:
     return slope
 
 
-def _checked(X: Any, equation: Equation) -> Any:
+def _checked(X: MatrixLike, equation: Equation) -> Matrix:
     if isinstance(X, Result):
         raise InputError("X must be a LowRank or a matrix; pass result.X, not the result")
     X = as_matrix(X, "X")
@@ -162,7 +163,7 @@ def _checked(X: Any, equation: Equation) -> Any:
     return X
 
 
-def _factors(matrix: Any, name: str) -> LowRank:
+def _factors(matrix: Matrix, name: str) -> LowRank:
     if isinstance(matrix, LowRank) or max(matrix.shape) <= MAX_RANK:
         return as_factors(matrix)
     found = factor(matrix)

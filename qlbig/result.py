@@ -11,6 +11,7 @@ import numpy as np
 
 from qlbig.lowrank import LowRank
 from qlbig.runtime.arrays import shape_text
+from qlbig.runtime.types import Sigma
 from qlbig.status import Status, Step
 
 
@@ -90,9 +91,9 @@ class Result:
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
 
-def _digits(sigma: Any, error: float) -> str:
+def _digits(sigma: Sigma, error: float) -> str:
     """σ with one digit more than its error supports."""
-    if np.ndim(sigma):
+    if isinstance(sigma, np.ndarray) and sigma.ndim:
         return "[" + ", ".join(_digits(value, error) for value in sigma) + "]"
     with np.errstate(all="ignore"):
         supported = np.log10(np.abs(sigma) / np.float64(error))

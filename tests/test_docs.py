@@ -4,6 +4,8 @@
 title is written to that file. No other block is run.
 """
 
+import ast
+import dataclasses
 import os
 import re
 import shutil
@@ -15,6 +17,8 @@ from pathlib import Path
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
+
+from qlbig.options import CHOICES, Options
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -78,3 +82,10 @@ def test_a_broken_example_fails(block, error, scratch):
     (scratch / "page.md").write_text(f"```{block}\n```\n")
     with pytest.raises(error):
         run_page(scratch / "page.md")
+
+
+def test_the_table_of_options_is_the_codes():
+    rows = re.findall(r"^\| `(\w+)` \| `(.*?)` \|(.*)$", (ROOT / "docs/options.md").read_text("utf-8"), re.MULTILINE)
+    assert {name: ast.literal_eval(default) for name, default, _ in rows} == dataclasses.asdict(Options())
+    named = {name: {"auto", *re.findall(r'`"(.*?)"`', text)} for name, _, text in rows if name in CHOICES}
+    assert named == {name: set(choices) for name, choices in CHOICES.items()}

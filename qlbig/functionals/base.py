@@ -14,6 +14,7 @@ from qlbig.matrices.operands import as_matrix
 from qlbig.matrices.small import combination
 from qlbig.options import Options
 from qlbig.runtime.rows import norm
+from qlbig.runtime.types import MatrixLike, Sigma
 from qlbig.status import Status
 
 
@@ -40,11 +41,11 @@ class Ansatz:
     perturbations: tuple[tuple[float, Ansatz], ...] = ()
     cosines: np.ndarray | None = None
 
-    def core(self, sigma: Any) -> np.ndarray:
+    def core(self, sigma: Sigma) -> np.ndarray:
         """M + Σ σᵢ Nᵢ."""
         return combination((self.M, *self.N), np.atleast_1d(sigma))
 
-    def residual_scale(self, sigma: Any) -> float:
+    def residual_scale(self, sigma: Sigma) -> float:
         """max(‖D‖, ‖Σ σᵢ Cᵢ‖), by which a residual is divided; 1 where both vanish."""
         terms = np.atleast_1d(sigma) * self.norm_C
         size = norm(terms)
@@ -52,7 +53,7 @@ class Ansatz:
             size *= float(np.sqrt(max(np.vdot(terms / size, self.cosines @ (terms / size)).real, 0)))
         return max(self.norm_D, size) or 1.0
 
-    def sigma_scale(self, sigma: Any) -> np.ndarray:
+    def sigma_scale(self, sigma: Sigma) -> np.ndarray:
         """max(|σᵢ|, ‖M‖ / ‖Nᵢ‖), by which σᵢ's error is divided; just |σᵢ| would be unreachable at σᵢ = 0."""
         natural = [norm(self.M) / norm(N) if N.any() else np.inf for N in self.N]
         return np.maximum(np.abs(np.atleast_1d(sigma)), natural)
@@ -163,7 +164,7 @@ class Functional(ABC):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self}>"
 
-    def __call__(self, X: Any) -> Any:
+    def __call__(self, X: MatrixLike) -> complex:
         X = as_matrix(X, "X")
         self.check(X.shape)
         return np.asarray(self.scalar_equation(Options()).value(*frame_of(X))).item()

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.operands import to_dense
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Matrix
 
 # H is applied to this many basis vectors at a time, so that H V is never held whole.
 PRODUCT_COLUMNS = 16
@@ -27,7 +26,7 @@ class Frame:
         self.layout = layout
         self.shape = (layout[0].total, layout[1].total)
         self.mirrored = right is None
-        self._projected: dict[int, tuple[Any, np.ndarray]] = {}
+        self._projected: dict[int, tuple[Matrix | None, np.ndarray]] = {}
         self.grow(left, right)
 
     def grow(self, left: np.ndarray, right: np.ndarray | None) -> None:
@@ -80,7 +79,7 @@ class DenseFrame(Frame):
         return self.left if H is None else to_dense(H)
 
 
-def frame_of(X: Any) -> tuple[Frame, np.ndarray]:
+def frame_of(X: Matrix) -> tuple[Frame, np.ndarray]:
     """A frame and the core of X in it, for a `LowRank` or a full matrix."""
     if not isinstance(X, LowRank):
         core = to_dense(X)
@@ -89,7 +88,7 @@ def frame_of(X: Any) -> tuple[Frame, np.ndarray]:
     return Frame(X.left, X.right, X.layout), X.core
 
 
-def _sandwich(outer: np.ndarray, H: Any, inner: np.ndarray, rows: Rows) -> np.ndarray:
+def _sandwich(outer: np.ndarray, H: Matrix | None, inner: np.ndarray, rows: Rows) -> np.ndarray:
     """outerᵀ H inner."""
     if not outer.shape[1] or not inner.shape[1]:
         return np.zeros((outer.shape[1], inner.shape[1]))

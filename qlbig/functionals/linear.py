@@ -15,6 +15,7 @@ from qlbig.matrices.operands import as_matrix, require_shape
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON, as_columns, shape_text
 from qlbig.runtime.rows import norm
+from qlbig.runtime.types import MatrixLike, Sigma
 from qlbig.status import Status
 
 # Rounding in a trace, relative to the sum of its terms' magnitudes; it covers the bases' loss of orthogonality too.
@@ -30,7 +31,7 @@ class Trace(Functional):
 
     linear = True
 
-    def __init__(self, H: Any = None) -> None:
+    def __init__(self, H: MatrixLike | None = None) -> None:
         self.H: Any = None if H is None else as_matrix(H, "H")
 
     def check(self, shape: tuple[int, int]) -> None:
@@ -46,7 +47,7 @@ class Trace(Functional):
     def scalar_equation(self, options: Options) -> ScalarEquation:
         return LinearSystem([self], options)
 
-    def at(self, frame: Frame, core: np.ndarray) -> Any:
+    def at(self, frame: Frame, core: np.ndarray) -> complex:
         """f(V core Wᵀ)."""
         return np.sum(frame.project(self.H).T * core)
 
@@ -66,7 +67,7 @@ class Bilinear(Trace):
         u: A vector of length m.
     """
 
-    def __init__(self, v: Any, u: Any) -> None:
+    def __init__(self, v: MatrixLike, u: MatrixLike) -> None:
         self.v, self.u = _vector(v, "v"), _vector(u, "u")
         super().__init__(LowRank(self.u, self.v))
 
@@ -92,7 +93,7 @@ class LinearSystem(ScalarEquation):
     def value(self, frame: Frame, core: np.ndarray) -> np.ndarray:
         return np.array([f.at(frame, core) for f in self.functionals])
 
-    def track(self, ansatz: Ansatz, previous: Any) -> Any:
+    def track(self, ansatz: Ansatz, previous: Sigma | None) -> Sigma | None:
         table = self._table(ansatz)
         try:
             sigma = np.linalg.solve(np.eye(len(table)) - table[:, 1:], table[:, 0])
@@ -124,7 +125,7 @@ class LinearSystem(ScalarEquation):
         error = self._amplification @ (rounding @ np.append(1, np.abs(sigma)))
         return [Root(sigma=sigma, slope=slope, error=error, method="closed form")]
 
-    def sigma_shift(self, root: Root, difference: Any) -> np.ndarray:
+    def sigma_shift(self, root: Root, difference: Sigma) -> np.ndarray:
         return self._amplification @ difference
 
     def _table(self, ansatz: Ansatz) -> np.ndarray:
@@ -132,7 +133,7 @@ class LinearSystem(ScalarEquation):
         return np.column_stack([self.value(ansatz.frame, core) for core in _cores(ansatz)])
 
     def _singular_root(
-        self, ansatz: Ansatz, system: np.ndarray, target: np.ndarray, doubt: np.ndarray, slope: Any
+        self, ansatz: Ansatz, system: np.ndarray, target: np.ndarray, doubt: np.ndarray, slope: complex
     ) -> Root:
         """I − F is singular as far as can be told: every σ along its null space solves the equation, or none does."""
         # An f(M) that should be 0 may be a sum of entries that are all rounding, which only a norm measures.
@@ -174,7 +175,7 @@ def _is_regular(system: np.ndarray, doubt: np.ndarray) -> bool:
         return False
 
 
-def _vector(value: Any, name: str) -> np.ndarray:
+def _vector(value: MatrixLike, name: str) -> np.ndarray:
     array = as_columns(value, name)
     if 1 not in array.shape:
         raise InputError(f"{name} must be a vector, but is {shape_text(array.shape)}")

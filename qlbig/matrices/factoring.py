@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -23,12 +21,17 @@ MAX_DEFECT = 1e-13
 OVERSAMPLING = 10
 
 
-def factor(matrix: Any) -> tuple[LowRank, float] | None:
+def factor(matrix: Matrix) -> tuple[LowRank, float] | None:
     """Factors and the norm of what they leave out, or `None`, before any large allocation, if the rank is too high."""
     if isinstance(matrix, LowRank):
         return matrix, 0.0
     if rows_of(matrix).split:
         return _by_products(matrix)
+    return _by_entries(matrix)
+
+
+def _by_entries(matrix: sp.csr_array) -> tuple[LowRank, float] | None:
+    """An array serves as well."""
     n, m = matrix.shape
     if sp.issparse(matrix):
         rows, columns = np.flatnonzero(np.diff(matrix.indptr)), np.unique(matrix.indices)
@@ -45,7 +48,7 @@ def factor(matrix: Any) -> tuple[LowRank, float] | None:
     return LowRank(to_dense(matrix[:, columns]), _selector(m, columns)), 0.0
 
 
-def as_factors(matrix: Any) -> LowRank:
+def as_factors(matrix: Matrix) -> LowRank:
     """Exact factors whatever the rank, for a matrix that is small enough to be held."""
     if isinstance(matrix, LowRank):
         return matrix
@@ -60,12 +63,12 @@ def _selector(length: int, positions: np.ndarray) -> np.ndarray:
     return columns
 
 
-def _sketched_rank(matrix: Any) -> int:
+def _sketched_rank(matrix: Matrix) -> int:
     left, right = (Sketch(Rows(length), side, 2 * MAX_RANK).matrix for side, length in enumerate(matrix.shape))
     return truncated_rank(np.linalg.svd(to_dense(left @ matrix @ right.T), compute_uv=False), NEGLIGIBLE)
 
 
-def _by_range_finder(matrix: Any, rank: int) -> tuple[LowRank, float] | None:
+def _by_range_finder(matrix: Matrix, rank: int) -> tuple[LowRank, float] | None:
     generator = np.random.default_rng(0)
     left = np.linalg.qr(matrix @ generator.standard_normal((matrix.shape[1], rank + OVERSAMPLING)))[0]
     factors = LowRank(left, matrix.T @ left.conj()).compress(NEGLIGIBLE)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from qlbig.errors import InputError
 from qlbig.lowrank import LowRank
 from qlbig.runtime import door
-from qlbig.runtime.arrays import as_array, as_sparse, require_finite, shape_text
+from qlbig.runtime.arrays import as_array, as_sparse, is_sparse, require_finite, shape_text
 from qlbig.runtime.door import is_split
 from qlbig.runtime.rows import Rows
 from qlbig.runtime.types import Matrix, MatrixLike
@@ -33,17 +33,17 @@ class Placement:
     def together(self) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def square(self, value: Any, name: str) -> Any:
+    def square(self, value: MatrixLike, name: str) -> Matrix:
         """A, B or a mass matrix."""
         return as_matrix(value, name)
 
-    def matrix(self, value: Any, name: str) -> Any:
+    def matrix(self, value: MatrixLike, name: str) -> Matrix:
         """C or D."""
         return as_matrix(value, name)
 
-    def named(self, value: Any, name: str) -> Any:
+    def named(self, value: MatrixLike, name: str) -> Matrix:
         """What a name in f stands for: a matrix, a vector or a number."""
-        return as_matrix(value, name) if len(getattr(value, "shape", ())) == 2 else np.copy(value)
+        return as_matrix(value, name) if len(getattr(value, "shape", ())) == 2 else np.array(value)
 
     def functional(self, f: Holder) -> Holder:
         if any(is_split(getattr(f, name, None)) for name in MATRICES_OF_F):
@@ -70,7 +70,7 @@ def placement_of(*values: object) -> Placement:
     return Placement()
 
 
-def as_matrix(value: Any, name: str) -> Any:
+def as_matrix(value: MatrixLike, name: str) -> Any:
     """A finite, read-only copy as a CSR array, a 2-D array or a `LowRank`. An operator is kept as it is."""
     if isinstance(value, LinearOperator) or _is_checked(value):
         return value
@@ -82,7 +82,7 @@ def as_matrix(value: Any, name: str) -> Any:
         left = _frozen(value.left, f"{name}'s left factor")
         right = left if value.right is value.left else _frozen(value.right, f"{name}'s right factor")
         matrix: Any = LowRank(left, right, _frozen(value.core, f"{name}'s core"), layout=value.layout)
-    elif sp.issparse(value) and value.ndim == 2:
+    elif is_sparse(value) and value.ndim == 2:
         matrix = as_sparse(value, name)
         require_finite(matrix, name)
         for part in (matrix.data, matrix.indices, matrix.indptr):
@@ -97,17 +97,17 @@ def as_matrix(value: Any, name: str) -> Any:
     return matrix
 
 
-def require_shape(matrix: Any, shape: tuple[int, int], name: str, reason: str) -> None:
+def require_shape(matrix: Matrix, shape: tuple[int, int], name: str, reason: str) -> None:
     if tuple(matrix.shape) != shape:
         hint = "; is it transposed?" if tuple(matrix.shape) == shape[::-1] else ""
         raise InputError(f"{name} is {shape_text(matrix.shape)}, but must be {shape_text(shape)} {reason}{hint}")
 
 
-def is_complex(matrix: Any) -> bool:
+def is_complex(matrix: Matrix | None) -> bool:
     return matrix is not None and np.dtype(matrix.dtype).kind == "c"
 
 
-def rows_of(matrix: Any) -> Rows:
+def rows_of(matrix: Matrix) -> Rows:
     """Which rows of the matrix, and of the vectors that it multiplies, this process holds."""
     layout = getattr(matrix, "layout", None)
     return layout[0] if layout else Rows(matrix.shape[0])
@@ -118,7 +118,7 @@ def layout_of(matrix: Matrix) -> tuple[Rows, Rows]:
     return getattr(matrix, "layout", None) or (Rows(matrix.shape[0]), Rows(matrix.shape[1]))
 
 
-def to_dense(matrix: Any) -> np.ndarray:
+def to_dense(matrix: Matrix) -> np.ndarray:
     if isinstance(matrix, np.ndarray):
         return matrix
     return matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix @ np.eye(matrix.shape[1]))
@@ -133,7 +133,7 @@ def with_matrices(f: Holder, convert: Callable[[Matrix, str], Matrix]) -> Holder
     return f
 
 
-def adjoint(matrix: Any) -> Any:
+def adjoint(matrix: sp.csr_array | LinearOperator) -> Matrix:
     if isinstance(matrix, LinearOperator):
         return matrix.H
     return matrix.conj().T if is_complex(matrix) else matrix.T

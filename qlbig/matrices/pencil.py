@@ -15,8 +15,9 @@ from qlbig.errors import InputError
 from qlbig.lowrank import conjugate
 from qlbig.matrices.operands import is_complex, rows_of
 from qlbig.runtime import threads
-from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.arrays import EPSILON, is_sparse
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Matrix
 
 # Matrices whose products agree this well count as equal: assembly in another order leaves such differences.
 SAME_TO_ROUNDING = 16 * EPSILON
@@ -32,7 +33,7 @@ class Pencil:
         names: What error messages call them.
     """
 
-    def __init__(self, matrix: Any, mass: Any, names: tuple[str, str] = ("A", "E")) -> None:
+    def __init__(self, matrix: Matrix, mass: Any, names: tuple[str, str] = ("A", "E")) -> None:
         self.given = (matrix, mass)
         self.names = names
         self.matrix, self.mass = _by_rows(matrix), _by_rows(mass)
@@ -47,7 +48,7 @@ class Pencil:
     @property
     def sparse(self) -> bool:
         """Whether the entries are at hand, rather than only products."""
-        return sp.issparse(self.matrix) and (self.mass is None or sp.issparse(self.mass))
+        return is_sparse(self.matrix) and (self.mass is None or is_sparse(self.mass))
 
     @property
     def borrowed(self) -> bool:
@@ -91,13 +92,13 @@ class Pencil:
         return product
 
 
-def multiply(matrix: Any, block: np.ndarray) -> np.ndarray:
+def multiply(matrix: Matrix, block: np.ndarray) -> np.ndarray:
     """matrix @ block, stored by columns."""
     if not block.shape[1]:
-        return np.zeros((matrix.shape[0] if sp.issparse(matrix) else len(block), 0), block.dtype)
+        return np.zeros((matrix.shape[0] if is_sparse(matrix) else len(block), 0), block.dtype)
     if np.iscomplexobj(block) and not is_complex(matrix):
         return by_components(lambda part: multiply(matrix, part), block)
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return np.array(matrix @ block, dtype=np.result_type(matrix.dtype, block), order="F")
     product = np.empty((matrix.shape[0], block.shape[1]), np.result_type(matrix.dtype, block), order="F")
 
@@ -110,7 +111,7 @@ def multiply(matrix: Any, block: np.ndarray) -> np.ndarray:
     return product
 
 
-def multiply_adjoint(matrix: Any, block: np.ndarray) -> np.ndarray:
+def multiply_adjoint(matrix: Matrix, block: np.ndarray) -> np.ndarray:
     """matrixᴴ @ block."""
     return conjugate(multiply(matrix.T, conjugate(block)))
 
@@ -126,7 +127,7 @@ def components(block: np.ndarray) -> np.ndarray:
     return np.asfortranarray(np.hstack([block.real, block.imag])) if np.iscomplexobj(block) else block
 
 
-def has_adjoint(matrix: Any) -> bool:
+def has_adjoint(matrix: Matrix) -> bool:
     """A `LinearOperator` may have been made without `rmatvec`."""
     if isinstance(matrix, LinearOperator):
         try:
@@ -136,7 +137,7 @@ def has_adjoint(matrix: Any) -> bool:
     return True
 
 
-def is_hermitian(matrix: Any) -> bool:
+def is_hermitian(matrix: Matrix) -> bool:
     rows = rows_of(matrix)
     probes = _probe(rows, 1 if has_adjoint(matrix) else 3)
     product = multiply(matrix, probes)
@@ -146,7 +147,7 @@ def is_hermitian(matrix: Any) -> bool:
     return bool(np.abs(form - form.conj().T).max() <= SAME_TO_ROUNDING * rows.norms(product).max())
 
 
-def transposed(matrix: Any, name: str) -> Any:
+def transposed(matrix: Matrix, name: str) -> Any:
     if matrix is None:
         return None
     if has_adjoint(matrix):
@@ -157,11 +158,11 @@ def transposed(matrix: Any, name: str) -> Any:
     def product(vectors: np.ndarray) -> np.ndarray:
         return conjugate(matrix @ conjugate(vectors))
 
-    return LinearOperator(matrix.shape, product, matrix.dot, product, matrix.dtype)
+    return LinearOperator(matrix.shape, product, matrix.__matmul__, product, matrix.dtype)
 
 
-def _by_rows(matrix: Any) -> Any:
-    return sp.csr_array(matrix) if sp.issparse(matrix) or isinstance(matrix, np.ndarray) else matrix
+def _by_rows(matrix: Matrix) -> Any:
+    return sp.csr_array(matrix) if is_sparse(matrix) or isinstance(matrix, np.ndarray) else matrix
 
 
 def _same_entries(first: Any, second: Any) -> bool:

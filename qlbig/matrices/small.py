@@ -11,7 +11,7 @@ from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import norm
 
 
-def combination(terms: Sequence[Any], sigma: Any) -> Any:
+def combination(terms: Sequence[Any], sigma: np.ndarray) -> Any:
     """terms[0] + Σ σᵢ terms[i + 1], as in M + Σ σᵢ Nᵢ."""
     return sum((value * term for value, term in zip(sigma, terms[1:], strict=True)), terms[0])
 

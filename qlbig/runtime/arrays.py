@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
 
 from qlbig.errors import InputError
 from qlbig.runtime import door
+from qlbig.runtime.types import MatrixLike
 
 EPSILON = float(np.finfo(float).eps)
 # A sparse factor is stored densely; one with more entries than this is a whole matrix given by mistake.
 MAX_FACTOR_ENTRIES = 2**31
 
 
-def working_dtype(dtype: Any, name: str) -> np.dtype:
+def working_dtype(dtype: np.dtype, name: str) -> np.dtype:
     kind = np.dtype(dtype).kind
     if kind not in "biufc":
         raise InputError(f"{name} must hold numbers, not values of type {np.dtype(dtype).name}")
     return np.dtype(np.complex128 if kind == "c" else np.float64)
 
 
-def as_array(value: Any, name: str) -> np.ndarray:
+def as_array(value: MatrixLike, name: str) -> np.ndarray:
     """A plain array of doubles; no copy is made where `value` is one already."""
-    if sp.issparse(value):
+    if is_sparse(value):
         if np.prod(value.shape, dtype=float) > MAX_FACTOR_ENTRIES:
             raise InputError(f"{name} is {shape_text(value.shape)}: too large for a factor, which is stored densely")
         return as_sparse(value, name).toarray()
@@ -40,7 +41,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
     return array.astype(working_dtype(array.dtype, name), copy=False)
 
 
-def as_columns(value: Any, name: str) -> np.ndarray:
+def as_columns(value: MatrixLike, name: str) -> np.ndarray:
     """A 2-D array; a vector becomes one column."""
     array = as_array(value, name)
     if array.ndim not in (1, 2):
@@ -48,7 +49,11 @@ def as_columns(value: Any, name: str) -> np.ndarray:
     return array[:, None] if array.ndim == 1 else array
 
 
-def as_sparse(value: Any, name: str) -> sp.csr_array:
+def is_sparse(value: object) -> TypeGuard[sp.csr_array]:
+    return bool(sp.issparse(value))
+
+
+def as_sparse(value: sp.sparray, name: str) -> sp.csr_array:
     """A copy in CSR form, sorted, with duplicates summed and no stored zeros."""
     dtype = working_dtype(value.dtype, name)
     if value.ndim > 2:
@@ -72,8 +77,8 @@ def as_sparse(value: Any, name: str) -> sp.csr_array:
     return matrix
 
 
-def require_finite(matrix: Any, name: str, first_row: int = 0) -> None:
-    """Refuse NaN and infinity in an array or a CSR matrix, naming the first position."""
+def require_finite(matrix: sp.csr_array, name: str, first_row: int = 0) -> None:
+    """Refuse NaN and infinity in a CSR matrix or an array, naming the first position."""
     values = matrix.data if sp.issparse(matrix) else matrix
     finite = np.isfinite(values)
     if finite.all():

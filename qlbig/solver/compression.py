@@ -5,7 +5,6 @@ from __future__ import annotations
 import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from qlbig.matrices.small import is_hermitian
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import combine
+from qlbig.runtime.types import Sigma
 from qlbig.spaces.base import Rotations, Space
 from qlbig.status import Status
 
@@ -62,7 +62,7 @@ class Assessment:
         self._reducible = self._projection_error()
         self._error = self._reducible + root.error + root.sampling_error
 
-    def _excess(self, error: Any) -> float:
+    def _excess(self, error: Sigma) -> float:
         with np.errstate(all="ignore"):
             return float(np.max(np.where(error == 0, 0, np.nan_to_num(error / self._allowed, nan=np.inf)), initial=0))
 
@@ -98,11 +98,11 @@ class Assessment:
                 break
         return min(tried, key=lambda answer: answer.residual)
 
-    def _bounded_excess(self, error: Any) -> float:
+    def _bounded_excess(self, error: Sigma) -> float:
         """The caller who fixes the number of probes takes the sampling error as it comes."""
         return self._excess(error - self.root.sampling_error if self.options.probes is not None else error)
 
-    def _projection_error(self) -> Any:
+    def _projection_error(self) -> np.ndarray:
         if not len(self.sigma):
             return np.zeros(0)
         frame, largest = self.ansatz.frame, np.zeros(len(self.sigma))
@@ -110,7 +110,7 @@ class Assessment:
             largest = np.fmax(largest, weight * self.scalar.difference(frame, self.core, perturbed.core(self.sigma)))
         return np.atleast_1d(self.scalar.sigma_shift(self.root, largest))
 
-    def _sigma_of(self, core: np.ndarray) -> tuple[np.ndarray, Any]:
+    def _sigma_of(self, core: np.ndarray) -> tuple[np.ndarray, Sigma]:
         """The σ to report with this core, and how much that adds to its error."""
         if self.scalar.sampled:
             same = core is self.core

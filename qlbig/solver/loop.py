@@ -16,6 +16,7 @@ from qlbig.functionals.base import Ansatz, Root, ScalarEquation
 from qlbig.functionals.linear import LinearSystem
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.runtime.types import Sigma
 from qlbig.solver.compression import TARGET_SHARE, Answer, Assessment
 from qlbig.solver.verdict import verdict
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, Space, Stop
@@ -122,7 +123,7 @@ class Run:
             self.record(self._residuals()[0], self.sigma)
         return Stop(Status.INTERRUPTED, "the run was asked to stop")
 
-    def record(self, residual: float, sigma: Any, phase: str = "projection") -> None:
+    def record(self, residual: float, sigma: Sigma | None, phase: str = "projection") -> None:
         step = Step(
             self.space.dimension, float(residual), self.public(sigma), time.perf_counter() - self.started, phase
         )
@@ -130,7 +131,7 @@ class Run:
         for hook in self.hooks:
             hook.recorded(self, step)
 
-    def public(self, sigma: Any) -> Any:
+    def public(self, sigma: Sigma | None) -> Sigma:
         """σ as the user sees it: a number for one term, 0 for none, an array for a list."""
         values = np.full(len(self.equation.terms), np.nan) if sigma is None else np.atleast_1d(sigma)
         return values if self.equation.several_terms else values[0].item() if len(values) else 0.0
@@ -206,7 +207,7 @@ class Run:
             linear_seconds=space.linear_seconds,
         )
 
-    def _iterate_residual(self, ansatz: Ansatz, iterate: Any, root: Root, answer: Answer) -> float:
+    def _iterate_residual(self, ansatz: Ansatz, iterate: Sigma, root: Root, answer: Answer) -> float:
         """M + σ N misses the equation by (f(M + σ N) − σ) C, which is about (slope − 1)(σ − root) C."""
         misfit = abs((root.slope - 1) * (iterate - root.sigma)) * ansatz.norm_C[0] / ansatz.residual_scale(iterate)
         return float(np.hypot(answer.residual, misfit))

@@ -14,6 +14,7 @@ from qlbig.matrices.operands import rows_of
 from qlbig.options import Options
 from qlbig.runtime.arrays import shape_text
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget, bytes_text
+from qlbig.runtime.types import Matrix
 from qlbig.spaces.base import require_in_range
 from qlbig.spaces.dense import dense_bytes
 from qlbig.spaces.krylov.operator import MANY_POLES, SylvesterOperator
@@ -138,6 +139,6 @@ def _dense(equation: Equation, budget: Budget) -> Factored | None:
     return None
 
 
-def _named_data(equation: Equation) -> list[tuple[str, object]]:
+def _named_data(equation: Equation) -> list[tuple[str, Matrix]]:
     names = [f"C[{index}]" if equation.several_terms else "C" for index in range(len(equation.terms))]
     return [("D", equation.D), *((name, C) for name, (_, C) in zip(names, equation.terms, strict=True))]

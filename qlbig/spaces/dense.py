@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -124,7 +123,7 @@ class DenseSpace(Space):
         return EPSILON / 2 * np.sign(core) * apply_operator(left, right, np.abs(core))
 
 
-def _are_close(first: Any, second: Any) -> bool:
+def _are_close(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     if first is None or second is None:
         return first is second
     return first.shape == second.shape and bool(np.all(np.abs(first - second) <= SAME_TO_ROUNDING * np.abs(first)))

@@ -13,14 +13,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from qlbig.functionals.frame import Frame
 from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.pencil import Pencil, multiply
 from qlbig.runtime import threads
-from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.arrays import EPSILON, is_sparse
 from qlbig.runtime.rows import chunks, norm, shares, streamed_rows
+from qlbig.runtime.types import Matrix
 from qlbig.spaces.krylov.galerkin import both
 from qlbig.spaces.krylov.side import Images, Side, residual_image
 
@@ -111,10 +111,10 @@ def _stack(pencil: Pencil, factor: np.ndarray, data: np.ndarray) -> Callable[[sl
     return rows_of
 
 
-def _rows_of_product(matrix: Any, factor: np.ndarray) -> Callable[[slice], np.ndarray]:
+def _rows_of_product(matrix: Matrix | None, factor: np.ndarray) -> Callable[[slice], np.ndarray]:
     if matrix is None:
         return factor.__getitem__
-    if sp.issparse(matrix):
+    if is_sparse(matrix):
         return lambda chunk: multiply(matrix[chunk], factor)
     return multiply(matrix, factor).__getitem__  # an operator gives all rows or none
 

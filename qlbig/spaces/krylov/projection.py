@@ -79,7 +79,7 @@ class Projection(Space):
         self._replay([solution.operator for solution in (*self.convergence.iterates, self.latest)])
 
     def resume(self, iterates: list[tuple[int, int]]) -> None:
-        """Start from the bases as they are, with the solutions in these leading parts of them as iterates."""
+        """Start from the bases as they are, with the solutions in these leading parts of them as earlier iterates."""
         self._frame = self._new_frame()
         self._certifier.forget()
         self._replay([projected_operator(self.sides, sizes) for sizes in (*iterates, self.sizes)])

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qlbig.matrices.pencil import Pencil, components, has_adjoint, multiply, multiply_adjoint
 from qlbig.matrices.sketch import Sketch
 from qlbig.runtime.rows import combine
+from qlbig.runtime.types import Matrix
 from qlbig.spaces.krylov.basis import Basis
 
 # A long run of columns, as from a checkpoint, is multiplied this many at a time.
@@ -105,7 +105,7 @@ class Side:
         self.projected = Images(adjoint @ old.matrix @ rotation, mass, adjoint @ old.data)
         self.sketched = Images(self.sketched.matrix @ rotation, self.sketched.mass @ rotation, self.sketched.data)
 
-    def _bordered(self, known: np.ndarray, matrix: Any, V: np.ndarray, product: np.ndarray) -> np.ndarray:
+    def _bordered(self, known: np.ndarray, matrix: Matrix, V: np.ndarray, product: np.ndarray) -> np.ndarray:
         """Vᴴ matrix V, from its leading block and the product with V's new columns."""
         size = len(known)
         old, new = V[:, :size], V[:, size:]

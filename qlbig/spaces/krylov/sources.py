@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from qlbig.lowrank import LowRank, conjugate, truncated_rank
 from qlbig.matrices.pencil import Pencil, components
 from qlbig.matrices.small import combination
 from qlbig.runtime.rows import Rows, column_norms, norm
+from qlbig.runtime.types import Sigma
 
 # Columns that leave a range by less than this have not changed it.
 SAME_RANGE = 1e-10
@@ -44,7 +44,7 @@ class Sources:
     def cosines(self) -> np.ndarray | None:
         return cosines_between([self.triangles[0] @ core @ self.triangles[1].T for core in self.cores[1:]])
 
-    def core(self, sigma: Any) -> np.ndarray:
+    def core(self, sigma: np.ndarray) -> np.ndarray:
         """The core of D − Σ σᵢ Cᵢ."""
         return combination(self.cores, sigma)
 
