@@ -13,7 +13,6 @@ from qlbig.lowrank import LowRank, conjugate, truncated_rank
 from qlbig.matrices.pencil import Pencil, components
 from qlbig.matrices.small import combination
 from qlbig.runtime.rows import Rows, column_norms, norm
-from qlbig.runtime.types import Sigma
 
 # Columns that leave a range by less than this have not changed it.
 SAME_RANGE = 1e-10
