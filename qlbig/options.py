@@ -19,7 +19,7 @@ from qlbig.errors import InputError
 from qlbig.status import Step
 
 CHOICES = {
-    "method": ("auto", "rational", "extended", "dense"),
+    "method": ("auto", "rational", "extended", "dense", "implicit"),
     "linear_solver": ("auto", "superlu", "amg", "pardiso"),
     "iteration": ("auto", "fixed-point", "newton"),
     "estimator": ("auto", "exact", "hutchinson", "hutch++"),
@@ -37,7 +37,8 @@ class Options:
     Attributes:
         rtol: Bound on ‖R‖ / max(‖D‖, ‖σ C‖), in Frobenius norms; several terms put their sum for σ C.
         sigma_rtol: Bound on `sigma_error` / max(|σ|, ‖M‖ / ‖N‖); √rtol by default, or 1e-3 for a sampled f.
-        method: "auto", "rational", "extended" or "dense".
+        method: "auto", "rational", "extended", "dense" or "implicit".
+        descriptor: Whether to solve the equation projected onto the finite eigenvalues, for a singular mass matrix.
         linear_solver: "auto", "superlu", "amg", "pardiso", or a function `(matrix, mass, shift) -> solve`, where
             `solve(block)` returns Y with (matrix + shift · mass) Y = block.
         poles: The shifts of the rational method, used in turn; chosen by the solver by default.
@@ -60,6 +61,7 @@ class Options:
     rtol: float = 1e-8
     sigma_rtol: float | None = None
     method: str = "auto"
+    descriptor: bool = False
     linear_solver: str | Callable[..., Callable[[np.ndarray], np.ndarray]] = "auto"
     poles: tuple[complex, ...] | None = None
     iteration: str = "auto"
@@ -158,7 +160,7 @@ def _checked(name: str, value: Any) -> Any:
         return parse_bytes(value)
     elif name == "callback":
         require(callable(value), "a function of one history record")
-    elif name == "progress":
+    elif name in ("progress", "descriptor"):
         require(isinstance(value, bool), "true or false")
     elif name == "checkpoint":
         require(isinstance(value, str | os.PathLike) and os.fspath(value), "a path")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 import os
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,6 +27,7 @@ class Result:
         sigma: f(X), or its estimate where f is sampled; an array for several terms.
         sigma_error: Half-width of a 95% interval for the exact σ; for several terms, the largest of them.
         residual: ‖R‖ / max(‖D‖, ‖σ C‖) for this X and this σ, computed from the factors.
+        error: The estimated ‖X − X*‖ / ‖X‖, for the exact solution X*; NaN in a result of release 0.1.0.
         status: Why the solver stopped.
         rate: The slope of f(M + σ N) at the solution; for several terms, the dominant eigenvalue of [fᵢ(Nⱼ)].
         history: A record a step.
@@ -36,6 +38,8 @@ class Result:
         sigma_method: How σ was found.
         other_sigmas: The equation's other roots, as far as they are known.
         evaluations: How often f was evaluated in the last search for σ.
+        descriptor: Whether X solves the equation projected onto the pencils' finite eigenvalues.
+        rtol: The tolerance that was asked for; NaN in a result of release 0.1.0.
         seconds: The time of the whole solve.
         linear_seconds: The part of it spent in sparse factorisations and solves.
     """
@@ -47,6 +51,7 @@ class Result:
     sigma_error: float
     residual: float
     status: Status
+    error: float = math.nan
     rate: Any = 0.0
     history: list[Step] = field(default_factory=list)
     message: str = ""
@@ -56,6 +61,8 @@ class Result:
     sigma_method: str = ""
     other_sigmas: tuple[complex, ...] = ()
     evaluations: int = 0
+    descriptor: bool = False
+    rtol: float = math.nan
     seconds: float = 0.0
     linear_seconds: float = 0.0
 

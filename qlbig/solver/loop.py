@@ -203,6 +203,8 @@ class Run:
             sigma_method=root.method,
             other_sigmas=tuple(np.asarray(other.sigma).item() for other in roots if other is not root),
             evaluations=root.evaluations,
+            descriptor=self.options.descriptor,
+            rtol=self.options.rtol,
             seconds=time.perf_counter() - self.started,
             linear_seconds=space.linear_seconds,
         )
