@@ -57,6 +57,9 @@ class Backend(ABC):
     iterative = False
     """Whether a block's columns are solved one by one anyway, so that threads may share them out."""
 
+    threads = 1
+    """How many threads `prepare` may use although it runs in a worker, as the others are idle."""
+
     def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
 
@@ -68,12 +71,48 @@ class Backend(ABC):
     def prepare(self, shift: complex) -> Solve:
         """A solver for matrix + shift · mass. Where both are real it is only ever given real blocks."""
 
+    def remaining_setup(self) -> float:
+        """The work of building what all shifts share, if that is still to come."""
+        return 0.0
+
     def holds_memory(self) -> bool:
         """Whether what all shifts share is built."""
         return self.costs().shared > 0
 
     def release(self) -> None:  # noqa: B027
         """Free what all shifts share, if it can be built again."""
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Solves for a block with a factorised matrix, and with its transpose, which is not conjugated."""
+
+    solve: Callable[[np.ndarray], np.ndarray]
+    solve_transposed: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def T(self) -> Factors:
+        return Factors(self.solve_transposed, self.solve)
+
+    def __call__(self, block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+        return self.solve(block)
+
+
+class Direct(Backend):
+    """A back end that factorises."""
+
+    too_large = False
+    """Whether the pencil is beyond the library's indices, however much memory there is."""
+
+    def analyse(self) -> None:
+        """Make `costs` exact, if that can be done without factorising."""
+
+    @abstractmethod
+    def factorise(self, shift: complex) -> Factors:
+        """The factors of matrix + shift · mass. Where both are real they take only real blocks."""
+
+    def prepare(self, shift: complex) -> Solve:
+        return self.factorise(shift)
 
 
 @runtime_checkable
@@ -87,3 +126,21 @@ def shifted(pencil: Pencil, shift: complex) -> sp.csr_array:
     """matrix + shift · mass as a new CSR array."""
     mass = sp.eye_array(pencil.rows.total, format="csr") if pencil.mass is None else pencil.mass
     return sp.csr_array(pencil.matrix + shift * mass)
+
+
+def aligned(pencil: Pencil, lower: bool) -> tuple[sp.csc_array, np.ndarray]:
+    """The matrix, or its `lower` triangle, with room for the mass's entries; and those entries in the same order."""
+    mass = sp.eye_array(pencil.rows.total, format="csr") if pencil.mass is None else pencil.mass
+    parts = [sp.tril(part, format="csc") if lower else sp.csc_array(part) for part in (pencil.matrix, mass)]
+    for part in parts:
+        part.sum_duplicates()
+    # Each entry of the sum says which of the two have an entry there.
+    first, second = (
+        sp.csc_array((np.full(part.nnz, mark, np.int8), part.indices, part.indptr), part.shape)
+        for mark, part in enumerate(parts, 1)
+    )
+    union = first + second
+    values = np.zeros((2, union.nnz), pencil.dtype)
+    for mark, part in enumerate(parts, 1):
+        values[mark - 1, (union.data & mark) > 0] = part.data
+    return sp.csc_array((values[0], union.indices, union.indptr), union.shape), values[1]

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.linsolve.amg import Multigrid
-from qlbig.linsolve.base import Backend, BringsBackend, Costs
+from qlbig.linsolve.base import Backend, BringsBackend, Costs, Direct
 from qlbig.linsolve.custom import Custom, Factory
 from qlbig.linsolve.pardiso import Pardiso
+from qlbig.linsolve.structure import structure_of
 from qlbig.linsolve.superlu import SuperLU
+from qlbig.linsolve.supernodal import Supernodal, library
 from qlbig.matrices.pencil import Pencil
 
-BACKENDS: dict[str, type[Backend]] = {"superlu": SuperLU, "amg": Multigrid, "pardiso": Pardiso}
+BACKENDS: dict[str, type[Backend]] = {"rslab": Supernodal, "superlu": SuperLU, "amg": Multigrid, "pardiso": Pardiso}
 
-# A typical run solves this often for each column of the data, the longer basis's upkeep counted in. Multigrid needs
-# fewer solves, as its shifts are all fresh.
-DIRECT_SOLVES, MULTIGRID_SOLVES = 42, 22
-# With fewer factorisations than this the basis grows so long that nothing is saved.
-FEWEST_FACTORISATIONS = 2
-# Multigrid can fail where a factorisation cannot, so it has to promise a clear gain.
-MULTIGRID_HANDICAP = 1.2
+# Fresh poles at every step converge about like the last of these counts in turn. With fewer than the first, the basis
+# grows so long that nothing is saved.
+POLE_COUNTS = range(2, 9)
+# Nominal nanoseconds for each entry of the basis, to orthogonalise and project one new column.
+ORTHOGONALISATION_WORK = 0.8
+# Memory is scarce too: a gigabyte is worth two seconds.
+BYTE_WORK = 2.0
+# An iteration can fail where a factorisation cannot, so it has to promise a clear gain.
+ITERATIVE_HANDICAP = 1.2
 
 
 def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, room: float) -> Backend:
@@ -36,19 +42,54 @@ def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, r
         )
     if linear_solver != "auto":
         return BACKENDS[linear_solver](pencil)
-    multigrid = Multigrid(pencil)
-    return multigrid if _has_definite_diagonal(pencil) and multigrid_pays(multigrid, columns, room) else SuperLU(pencil)
+    direct, iterative = direct_backend(pencil), Multigrid(pencil)
+    if not _has_definite_diagonal(pencil):
+        return direct
+    return direct if direct_pays(direct, iterative, columns, room, ITERATIVE_HANDICAP) else iterative
 
 
-def multigrid_pays(multigrid: Multigrid, columns: int, room: float, handicap: float = MULTIGRID_HANDICAP) -> bool:
-    """Whether a whole run should take less work with multigrid than with factorisations, or fits only with it."""
-    direct, iterative = SuperLU(multigrid.pencil).costs(), multigrid.costs()
-    if bytes_for(direct, FEWEST_FACTORISATIONS) > max(room, bytes_for(iterative, FEWEST_FACTORISATIONS)):
-        return True
-    # Two cores share the solves, and factorise the first two poles side by side.
-    by_direct = 1.3 * direct.setup + DIRECT_SOLVES * columns * direct.column / 2
-    by_multigrid = multigrid.remaining_setup() + MULTIGRID_SOLVES * (iterative.setup + columns * iterative.column) / 2
-    return handicap * by_multigrid < by_direct
+def direct_backend(pencil: Pencil) -> Direct:
+    """The best back end that is installed for factorising a sparse pencil. PARDISO measures slower than rslab."""
+    return Supernodal(pencil) if library() else SuperLU(pencil)
+
+
+def direct_pays(direct: Direct, iterative: Backend, columns: int, room: float, handicap: float) -> bool:
+    """Whether a whole run should take less work with factorisations than `handicap` times the iteration's, and fit."""
+    room = max(room, bytes_for(iterative.costs(), POLE_COUNTS[0]))
+    rival = handicap * run_work(iterative, columns, room)
+    if direct.too_large or run_work(direct, columns, room) > rival:
+        return False
+    direct.analyse()  # the fill was a guess so far
+    return run_work(direct, columns, room) <= rival
+
+
+def run_work(backend: Backend, columns: int, room: float) -> float:
+    """The work of a typical run on two cores, with the best number of poles that fits; infinite if none does."""
+    costs, structure = backend.costs(), structure_of(backend.pencil)
+    spread = math.log(4 + structure.depth**2)  # diffusion on a mesh d cells across has a condition of about d² / 4
+
+    def work(count: int) -> float:
+        solves = solves_per_column(spread, 8, count)
+        held = bytes_for(costs, POLE_COUNTS[0] if backend.iterative else count)
+        setups = (solves if backend.iterative else count) * costs.setup / 2
+        total = setups + solves * columns * column_work(costs, solves * columns / 2, structure.size)
+        return total + BYTE_WORK * held if held <= room else math.inf
+
+    return backend.remaining_setup() + min(map(work, POLE_COUNTS))
+
+
+def solves_per_column(spread: float, digits: float, count: int) -> float:
+    """With `count` poles in turn, over a spectrum whose ends are exp(spread) / 4 apart.
+
+    Zolotarev's bound makes it grow like digits × spread, and each pole must cover its share of the spread; the factors
+    are measured on diffusion problems.
+    """
+    return digits * (0.5 + 0.17 * spread) * math.cosh(min(spread / (5.5 * count), 5))
+
+
+def column_work(costs: Costs, size: float, rows: int) -> float:
+    """The work of one new column in a basis of this size; two cores share the solves."""
+    return costs.column / 2 + ORTHOGONALISATION_WORK * rows * (size + 20)
 
 
 def bytes_for(costs: Costs, shifts: int) -> int:

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
+import ctypes
 import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from qlbig.errors import InputError
-from qlbig.linsolve.base import Backend, Costs, SingularShift, Solve, shifted
+from qlbig.linsolve.base import Costs, Direct, Factors, SingularShift, shifted
 from qlbig.linsolve.superlu import SuperLU
 from qlbig.matrices.pencil import Pencil
+from qlbig.runtime import threads
 
-# PARDISO's codes for the kind of matrix.
+# PARDISO's codes for the kind of matrix, and for its errors.
 SYMMETRIC, GENERAL = -2, 11
+SINGULAR, OUT_OF_MEMORY, OVERFLOW = (-4, -7), (-2, -9), -8
+# Places in iparm, from 0. With the serial METIS and a declared number of threads the bits are repeatable.
+ORDERING, SERIAL_METIS, REPEATABLE_THREADS = 1, 2, 33
 
 
-class Pardiso(Backend):
+class Pardiso(Direct):
     name = "pardiso"
     concurrent = False  # it has threads of its own
 
@@ -34,30 +42,50 @@ class Pardiso(Backend):
         costs = SuperLU(self.pencil).costs()
         return replace(costs, setup=min(costs.setup, 40 * costs.column))
 
-    def prepare(self, shift: complex) -> Solve:
+    def factorise(self, shift: complex) -> Factors:
         matrix = shifted(self.pencil, shift)
-        if np.iscomplexobj(matrix):  # pypardiso is real only
-            solve = self._factorise(sp.block_array([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]), False)
+        if not np.iscomplexobj(matrix):
+            return self._factorise(matrix, self.pencil.hermitian and matrix.diagonal().all())
+        # pypardiso is real only. The transpose of the real form stands for the conjugate transpose.
+        real = self._factorise(sp.block_array([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]), False)
 
-            def solve_complex(block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-                real, imaginary = np.split(solve(np.vstack([block.real, block.imag]), tolerances), 2)
-                return real + 1j * imaginary
+        def solve(by: Callable[[np.ndarray], np.ndarray], sign: int, block: np.ndarray) -> np.ndarray:
+            first, second = np.split(by(np.vstack([block.real, sign * block.imag])), 2)
+            return first + sign * 1j * second
 
-            return solve_complex
-        return self._factorise(matrix, self.pencil.hermitian and matrix.diagonal().all())
+        return Factors(partial(solve, real.solve, 1), partial(solve, real.solve_transposed, -1))
 
-    def _factorise(self, matrix: sp.sparray, symmetric: bool) -> Solve:
+    def _factorise(self, matrix: sp.sparray, symmetric: bool) -> Factors:
         matrix = sp.csr_matrix(sp.triu(matrix) if symmetric else matrix)
         matrix.sort_indices()
-        solver = self._wrapper.PyPardisoSolver(mtype=SYMMETRIC if symmetric else GENERAL, size_limit_storage=0)
-        try:
-            solver.factorize(matrix)
-        except (ValueError, self._wrapper.PyPardisoError) as error:
-            solver.free_memory(everything=True)
-            raise SingularShift(str(error)) from None
+        kind, count = SYMMETRIC if symmetric else GENERAL, max(self.threads, threads.count())
+        solver = self._wrapper.PyPardisoSolver(mtype=kind, size_limit_storage=0)
+        solver.libmkl.pardisoinit(solver.pt.ctypes, ctypes.byref(ctypes.c_int32(kind)), solver.iparm.ctypes)
+        solver.iparm[[ORDERING, REPEATABLE_THREADS]] = SERIAL_METIS, count
 
-        def solve(block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-            return np.asarray(solver.solve(matrix, np.asfortranarray(block))).reshape(block.shape)
+        def solve(given: sp.spmatrix, block: np.ndarray) -> np.ndarray:
+            with self._calling(solver.libmkl, count):
+                return np.asarray(solver.solve(given, np.asfortranarray(block))).reshape(block.shape)
 
         weakref.finalize(solve, solver.free_memory, everything=True)
-        return solve
+        with self._calling(solver.libmkl, count):
+            solver.factorize(matrix)
+        return Factors(partial(solve, matrix), partial(solve, matrix if symmetric else matrix.T))
+
+    @contextmanager
+    def _calling(self, mkl: ctypes.CDLL, count: int) -> Iterator[None]:
+        """MKL is a BLAS, and so is held to one thread during a solve; a thread's own setting overrides that."""
+        before = mkl.MKL_Set_Num_Threads_Local(count)
+        try:
+            yield
+        except ValueError as error:  # an empty row
+            raise SingularShift(str(error)) from None
+        except self._wrapper.PyPardisoError as error:
+            if error.value in SINGULAR:
+                raise SingularShift(str(error)) from None
+            if error.value in OUT_OF_MEMORY:
+                raise MemoryError("PARDISO has run out of memory") from None
+            cause = "its 32-bit indices overflow" if error.value == OVERFLOW else f"error {error.value}"
+            raise InputError(f"PARDISO fails on {self.pencil.names[0]}: {cause}; try another linear_solver") from None
+        finally:
+            mkl.MKL_Set_Num_Threads_Local(before)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import cmath
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.linsolve.amg import Multigrid
-from qlbig.linsolve.base import Backend, Breakdown, SingularShift, Solve
-from qlbig.linsolve.choice import bytes_for, choose_backend, multigrid_pays
-from qlbig.linsolve.superlu import SuperLU
+from qlbig.linsolve.base import Backend, Breakdown, Direct, Factors, SingularShift, Solve
+from qlbig.linsolve.choice import bytes_for, choose_backend, direct_backend, direct_pays
 from qlbig.matrices.pencil import Pencil, by_components
 from qlbig.options import Options
 from qlbig.runtime import threads
@@ -69,19 +69,39 @@ class ShiftedSolver:
     def reconsider(self, columns: int, room: float) -> None:
         """Under "auto", leave multigrid if it has turned out to need too many cycles."""
         chosen = self._options.linear_solver == "auto"
-        if chosen and isinstance(self.backend, Multigrid) and not multigrid_pays(self.backend, columns, room, LOYALTY):
+        if (
+            chosen
+            and isinstance(self.backend, Multigrid)
+            and direct_pays(self._direct, self.backend, columns, room, LOYALTY)
+        ):
             self.fall_back(room)
 
     def fall_back(self, room: float) -> bool:
         """Turn from an iteration that has failed to a factorisation, if one fits."""
         if not self.pencil.sparse or not self.backend.iterative:
             return False
-        direct = SuperLU(self.pencil)
-        if bytes_for(direct.costs(), 1) > room:
+        if self._direct.costs().shared <= room:
+            self._direct.analyse()
+        if self._direct.too_large or bytes_for(self._direct.costs(), 1) > room:
+            self._direct.release()
             return False
-        self.backend, self.prepared = direct, {}
+        self.backend, self.prepared = self._direct, {}
         return_freed_memory()
         return True
+
+    def transposed(self, pencil: Pencil) -> ShiftedSolver:
+        """The solver for `pencil`, which is this one's transpose. It shares the factorisations made so far."""
+        if isinstance(self.backend, Direct | Multigrid):
+            backend: Backend = type(self.backend)(pencil)
+        else:
+            backend = choose_backend(pencil, self._options.linear_solver, 1, np.inf)
+        solver = ShiftedSolver(backend, self._options, self.scale, self.nudges)
+        solver.prepared = {shift: solve.T for shift, solve in self.prepared.items() if isinstance(solve, Factors)}
+        return solver
+
+    @cached_property
+    def _direct(self) -> Direct:
+        return direct_backend(self.pencil)
 
     def _is_work(self, shift: complex) -> bool:
         return self.pencil.mass is not None or not cmath.isinf(shift)
@@ -123,6 +143,8 @@ def solve_requests(requests: Sequence[Request], prepare_together: bool = True) -
     run = threads.each if all(request.solver.backend.concurrent for request in requests) else _in_turn
     new = [(request.solver, shift) for request in requests for shift in dict.fromkeys(request.shifts)]
     new = [(solver, shift) for solver, shift in new if shift not in solver.prepared]
+    for solver, _ in new:
+        solver.backend.threads = -(-threads.count() // len(new))
     (run if prepare_together else _in_turn)(lambda item: item[0].prepare(item[1]), new)
     if any(not solver.backend.iterative for solver, _ in new):
         return_freed_memory()

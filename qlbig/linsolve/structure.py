@@ -23,6 +23,7 @@ class Structure:
     Attributes:
         depth: The number of levels: the mesh's diameter, in cells.
         width: The largest level: the size of a separator.
+        links: The entries that are left when the unknowns of a node count as one.
         symmetric: Whether at least half the entries off the diagonal have a partner across it.
     """
 
@@ -30,6 +31,7 @@ class Structure:
     entries: int
     depth: int
     width: int
+    links: int
     symmetric: bool
 
     @property
@@ -38,6 +40,13 @@ class Structure:
         density = math.sqrt(max(self.entries / self.size / 5, 1))
         subdomains = self.size * min(2 * self.width, 0.55 * density * math.log2(self.width + 1) ** 2)
         return int(min(self.entries + subdomains + 25 * self.width**2, self.size * (self.size + 1)))
+
+    @property
+    def dissection_fill(self) -> int:
+        """The entries of L under nested dissection: n log² of the separator in the plane, its square in space."""
+        density = math.sqrt(max(self.entries / self.size / 5, 1))
+        subdomains = self.size * min(self.width, 0.35 * density * math.log2(self.width + 1) ** 2)
+        return int(min(self.entries / 2 + subdomains + 6 * self.width**2, self.size * (self.size + 1) / 2))
 
 
 _known: WeakKeyDictionary[Pencil, Structure] = WeakKeyDictionary()
@@ -61,7 +70,14 @@ def _analyse(pencil: Pencil) -> Structure:
         labels = connected_components(graph, directed=False)[1]
         start = np.argmax(labels == np.argmax(np.bincount(labels)))
         order = breadth_first_order(graph, start, return_predecessors=False)
-    return Structure(size, entries, *_levels(graph, order[-1]), bool(symmetric))
+    return Structure(size, entries, *_levels(graph, order[-1]), entries // _node_size(graph) ** 2, bool(symmetric))
+
+
+def _node_size(graph: sp.csr_array) -> int:
+    """How many unknowns typically have the same neighbours, and so belong to one node."""
+    size = graph.shape[0]
+    sample = _pattern(graph[: max(size // 8, min(size, 1000))])
+    return round(sample.shape[0] / len(np.unique(sample @ np.random.default_rng(0).random(size))))
 
 
 def _pattern(matrix: sp.csr_array) -> sp.csr_array:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import ctypes
 import threading
 import weakref
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from qlbig.linsolve.base import Backend, Costs, SingularShift, Solve, shifted
+from qlbig.errors import InputError
+from qlbig.linsolve.base import Costs, Direct, Factors, SingularShift, shifted
 from qlbig.linsolve.structure import structure_of
 from qlbig.matrices.pencil import Pencil
 
@@ -18,6 +20,9 @@ from qlbig.matrices.pencil import Pencil
 PIVOT_THRESHOLD = 0.01
 # Freeing takes a moment; only a factorisation that was interrupted, and is still running, takes longer.
 RELEASE_SECONDS = 2.0
+# SuperLU counts in 32 bits, and starts by reserving thirty times the matrix's entries.
+MOST_FILL = 2**31 - 1
+MOST_ENTRIES = MOST_FILL // 30
 # Without relax=1 the relaxed supernodes of an irregular mesh make this ordering thirty times as slow.
 SYMMETRIC_ORDERING = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -28,13 +33,14 @@ SYMMETRIC_ORDERING = {
 }
 
 
-class SuperLU(Backend):
+class SuperLU(Direct):
     name = "superlu"
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil)
         self._structure = structure_of(pencil)
         self._fills: list[int] = []
+        self.too_large = self._structure.entries > MOST_ENTRIES
 
     def costs(self) -> Costs:
         fill, size = max(self._fills, default=self._structure.fill), self._structure.size
@@ -46,15 +52,27 @@ class SuperLU(Backend):
             passing=words * (200 * size + 30 * self._structure.entries),
         )
 
-    def prepare(self, shift: complex) -> Solve:
+    def factorise(self, shift: complex) -> Factors:
         matrix = sp.csc_array(shifted(self.pencil, shift))
+        if matrix.nnz > MOST_ENTRIES:
+            raise self._beyond_indices(f"has {matrix.nnz:,} entries, and SuperLU takes {MOST_ENTRIES:,}")
         ordering = SYMMETRIC_ORDERING if self._structure.symmetric and _has_pivots(matrix) else {}
         try:
             factors = _Factors(matrix, ordering)
-        except RuntimeError as error:
-            raise (SingularShift if "singular" in str(error) else MemoryError)(str(error)) from None
+        except (RuntimeError, MemoryError) as error:
+            if "singular" in str(error):
+                raise SingularShift(str(error)) from None
+            if self._structure.fill > MOST_FILL:
+                raise self._beyond_indices(f"fills in more than the {MOST_FILL:,} entries that SuperLU holds") from None
+            raise MemoryError(str(error)) from None
         self._fills.append(factors.fill)
-        return factors.solve
+        return Factors(factors.solve, partial(factors.solve, transpose="T"))
+
+    def _beyond_indices(self, cause: str) -> InputError:
+        return InputError(
+            f"the shifted {self.pencil.names[0]} {cause} at most, as its indices have 32 bits; "
+            "use linear_solver='rslab' or 'amg'"
+        )
 
 
 class _Factors:
@@ -71,8 +89,8 @@ class _Factors:
             raise self._held.pop(0)
         self.fill: int = self._held[0].nnz
 
-    def solve(self, block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-        return self._held[0].solve(block)
+    def solve(self, block: np.ndarray, transpose: str = "N") -> np.ndarray:
+        return self._held[0].solve(block, transpose)
 
 
 def _own(

@@ -39,7 +39,7 @@ def test_structure_of_a_grid():
     assert (structure.depth, structure.width) == (59, 30)
 
 
-@pytest.mark.parametrize(("points", "dimensions", "name"), [(100, 2, "superlu"), (30, 3, "amg")])
+@pytest.mark.parametrize(("points", "dimensions", "name"), [(100, 2, "rslab"), (30, 3, "amg")])
 def test_auto_sends_three_dimensions_to_multigrid(points, dimensions, name):
     assert choose_backend(Pencil(qlbig.gallery.heat(points, dimensions).A, None), "auto", 3, np.inf).name == name
 
@@ -48,7 +48,7 @@ def test_multigrid_gives_way_where_it_fails():
     A, B = grid_laplacian(40) - 6000 * sp.eye_array(1600), np.diag([1.0, 2.5])
     D = random_array(np.random.default_rng(0), (1600, 2))
     result = qlbig.solve_sylvester(A, B, D, linear_solver="amg")
-    assert result.linear_solver.startswith("superlu")
+    assert result.linear_solver.startswith("rslab")
     assert true_residual(result, A, B, D) <= 1e-8
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qlbig.linsolve.base import Breakdown
-from qlbig.linsolve.choice import bytes_for
+from qlbig.linsolve.choice import bytes_for, column_work
 from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
 from qlbig.options import Options
 from qlbig.runtime import threads
@@ -36,8 +36,6 @@ FIRST_STEP_SHARE = 1e-3
 # An inexact solve may leave this share of the residual that is asked for, but must always gain a digit or two.
 INNER_SHARE = 0.3
 LOOSEST_INNER = 0.02
-# Nominal nanoseconds for each entry of the basis, to orthogonalise and project one new column.
-ORTHOGONALISATION_WORK = 0.8
 # Beside its new columns a step holds their right-hand sides and solutions, and then their products.
 WORKSPACE_COPIES = 2
 
@@ -75,7 +73,7 @@ class Subspace:
 
     def step_work(self, directions: int) -> float:
         size, rows = self.side.basis.size, self.side.rows.total
-        return POLES_PER_STEP * directions * column_work(self.solver, size, rows) + 20 * size**3 + 3e6
+        return POLES_PER_STEP * directions * column_work(self.solver.backend.costs(), size, rows) + 20 * size**3 + 3e6
 
     def drop_idle_poles(self, busy: Sequence[complex]) -> None:
         """Free the prepared shifts that the next step does not use, and stop choosing them."""
@@ -113,11 +111,6 @@ class Expansion:
         return Expansion(self.subspace, directions, _shifts(self.subspace, directions, 0, 0))
 
 
-def column_work(solver: ShiftedSolver, size: float, rows: int) -> float:
-    """The work of one new column in a basis of this size; two cores share the solves."""
-    return solver.backend.costs().column / 2 + ORTHOGONALISATION_WORK * rows * (size + 20)
-
-
 def first_poles(
     solver: ShiftedSolver, own: Spectrum, other: Spectrum, options: Options, columns: int, room: float
 ) -> Poles:
@@ -129,7 +122,7 @@ def first_poles(
         return Poles([0.0, math.inf], False, pencil.real)
 
     def work(solves: float) -> float:
-        return solves * columns * column_work(solver, solves * columns / 2, pencil.rows.total) + solves * 2e6
+        return solves * columns * column_work(costs, solves * columns / 2, pencil.rows.total) + solves * 2e6
 
     # Factorisations run in pairs, so the second one is nearly free.
     least = POLES_PER_STEP if solver.backend.concurrent else 1

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qlbig.linsolve.choice import solves_per_column
 from qlbig.spaces.krylov.directions import Directions
 from qlbig.spaces.krylov.spectrum import Spectrum
 
@@ -129,12 +130,10 @@ def pole_count(own: Spectrum, other: Spectrum, rtol: float, setup: float, solve:
 
 
 def expected_solves(own: Spectrum, other: Spectrum, rtol: float, count: int) -> float:
-    """Solves for each column of the data with `count` poles in turn, as fitted to diffusion problems."""
+    """Solves for each column of the data with `count` poles in turn."""
     low = (other.lowest + own.lowest) / (other.lowest + own.highest)
     high = (other.highest + own.lowest) / (other.highest + own.highest)
-    spread = math.log(4 * high / low)
-    digits = -math.log10(min(max(rtol, 1e-14), 0.1))
-    return digits * (0.5 + 0.17 * spread) * math.cosh(min(spread / (5.5 * count), 5))
+    return solves_per_column(math.log(4 * high / low), -math.log10(min(max(rtol, 1e-14), 0.1)), count)
 
 
 def _reflected(points: np.ndarray) -> np.ndarray:

@@ -1,0 +1,200 @@
+"""Supernodal LDLᵀ and LU by rslab, with one symbolic analysis for all shifts.
+
+rslab pivots only within supernodes, which can be inaccurate on an indefinite matrix. So such factors are tried on a
+random vector, and a shift that fails is factorised again with delayed pivots, and then by SuperLU.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+
+from qlbig.errors import InputError
+from qlbig.linsolve.base import Costs, Direct, Factors, aligned, shifted
+from qlbig.linsolve.structure import structure_of
+from qlbig.linsolve.superlu import SuperLU
+from qlbig.matrices.pencil import Pencil
+from qlbig.runtime import threads
+from qlbig.runtime.memory import ALLOCATOR_SLACK
+from qlbig.runtime.rows import chunks
+
+if TYPE_CHECKING:
+    import rslab
+
+# Stable pivots leave a backward error of a few hundred ε at most, row by row.
+BACKWARD_ERROR = 1e-11
+# The work of a factorisation: for each operation, each entry of the factor and each row.
+FLOP_WORK, ENTRY_WORK, ROW_WORK = 0.033, 18, 500
+# The work of ordering, for each entry of the graph of nodes: by minimum fill, and by nested dissection.
+MINIMUM_FILL_WORK, DISSECTION_WORK = 250, 800
+# Nested dissection saves about half the operations of each of a run's few factorisations.
+DISSECTION_SAVES = 2.0
+# The pool of `threads` shares out the solves, so rslab's own stays idle during them.
+SERIAL_SOLVES = 2**62
+# Wider blocks are hardly faster for each column, and the factors would keep the workspace.
+SOLVE_COLUMNS = 8
+# The library's code and its threads' first pages.
+LIBRARY_BYTES = 16 * 2**20
+
+_first_user: int | None = None
+
+
+def library() -> ModuleType | None:
+    """rslab, unless it is missing, or this process was forked from one that used it and has lost its threads."""
+    global _first_user
+    try:
+        import rslab
+    except ImportError:
+        return None
+    if _first_user is None:
+        _first_user = os.getpid()
+        if rslab.log_level() == "warning":  # its default; what it would warn of is handled here
+            rslab.set_log_level("error")
+    return rslab if _first_user == os.getpid() else None
+
+
+@dataclass(frozen=True)
+class Fill:
+    """The entries of one triangular factor, and the operations of a symmetric factorisation."""
+
+    entries: float
+    flops: float
+
+
+class Supernodal(Direct):
+    name = "rslab"
+
+    def __init__(self, pencil: Pencil) -> None:
+        super().__init__(pencil)
+        if not (found := library()):
+            raise InputError("linear_solver='rslab' needs `pip install rslab`, and cannot run in a forked process")
+        self._rslab = found
+        self._structure = structure_of(pencil)
+        self._triangles = 1 if _is_symmetric(pencil) else 2
+        entries = self._structure.dissection_fill
+        self._fill = Fill(entries, 4.5 * entries**2 / self._structure.size)
+        self._analysed = False
+        self._analysis: tuple[rslab.LdltSymbolic | rslab.LuSymbolic, np.ndarray, np.ndarray] | None = None
+        self._analysing = threading.Lock()
+        self._superlu: SuperLU | None = None
+
+    def costs(self) -> Costs:
+        if self._superlu:
+            return self._superlu.costs()
+        size, words = self._structure.size, 1 if self.pencil.real else 2
+        fill, entries = (self._triangles * count for count in (self._fill.entries, self._structure.entries / 2 + size))
+        kept = int(words * (9 * fill + 16 * entries + 300 * size))
+        return Costs(
+            setup=words**1.5 * (FLOP_WORK * self._triangles * self._fill.flops + ENTRY_WORK * fill + ROW_WORK * size)
+            + 2e5,
+            column=words * (0.7 * self._fill.entries + 60 * size),
+            kept=kept,
+            passing=int(words * (2 * fill + 24 * entries + 100 * size)),
+            shared=int((32 + 16 * words) * entries + 100 * size) + 2 * min(kept, ALLOCATOR_SLACK) + LIBRARY_BYTES,
+        )
+
+    def remaining_setup(self) -> float:
+        if self._analysed:
+            return 0.0
+        return self._structure.links * (DISSECTION_WORK if self._dissection_pays() else MINIMUM_FILL_WORK)
+
+    def holds_memory(self) -> bool:
+        """rslab's allocator keeps about what the shifts shared, even when that is released."""
+        return self._analysed
+
+    def release(self) -> None:
+        self._analysis = None
+
+    def analyse(self) -> None:
+        with self._analysing:
+            if self._analysis is not None:
+                return
+            matrix, mass = aligned(self.pencil, lower=self._triangles == 1)
+            # The rows are matched by size, for a shift that is small but does not vanish; magnitudes cannot cancel.
+            sizes, masses = np.abs(matrix.data), np.abs(mass)
+            typical = sizes + masses * (1e-3 * (sizes.max(initial=0) or 1) / (masses.max(initial=0) or 1))
+            pattern = sp.csc_array((typical, matrix.indices, matrix.indptr), matrix.shape)
+            path = "ldlt" if self._triangles == 1 else "lu"
+            if not self._dissection_pays():
+                symbolic = self._analysed_by("amf", pattern, path)
+            if self._dissection_pays():  # perhaps only now that the fill is known
+                symbolic = self._analysed_by("metis", pattern, path)
+            self._analysis, self._analysed = (symbolic, matrix.data, mass), True
+
+    def factorise(self, shift: complex) -> Factors:
+        for attempt in (self._with_shared_analysis, self._with_delayed_pivots) if library() else ():
+            with suppress(RuntimeError, ValueError):  # a pivot has vanished
+                factors = attempt(shift)
+                if self._is_definite(factors, shift) or _is_accurate(factors, shifted(self.pencil, shift)):
+                    return _wrapped(factors, self._triangles == 1)
+                del factors
+        superlu = self._superlu or SuperLU(self.pencil)
+        found = superlu.factorise(shift)
+        self._superlu = superlu
+        return found
+
+    def _dissection_pays(self) -> bool:
+        saved = DISSECTION_SAVES * FLOP_WORK * self._triangles * self._fill.flops
+        return saved > (DISSECTION_WORK - MINIMUM_FILL_WORK) * self._structure.links
+
+    def _analysed_by(self, ordering: str, pattern: sp.csc_array, path: str) -> rslab.LdltSymbolic | rslab.LuSymbolic:
+        symbolic = self._rslab.analyze(pattern, path, ordering=ordering, **self._settings())
+        self._fill = Fill(symbolic.factor_nnz / self._triangles, symbolic.estimate_memory()["factor_flops"])
+        return symbolic
+
+    def _settings(self) -> dict[str, int]:
+        return {"threads": max(self.threads, threads.count()), "solve_par_min_work": SERIAL_SOLVES}
+
+    def _with_shared_analysis(self, shift: complex) -> rslab.Ldlt | rslab.Lu:
+        self.analyse()
+        assert self._analysis is not None
+        symbolic, matrix, mass = self._analysis
+        values = matrix + shift * mass
+        # Rust ends the process where memory is refused, so NumPy asks for as much first, and raises instead.
+        np.empty((self.costs().kept + self.costs().passing) * values.itemsize // matrix.itemsize, np.uint8)
+        return symbolic.factor(values, threads=self._settings()["threads"])
+
+    def _with_delayed_pivots(self, shift: complex) -> rslab.Lu:
+        return self._rslab.lu(shifted(self.pencil, shift), delayed_pivots=True, **self._settings())
+
+    def _is_definite(self, factors: rslab.Ldlt | rslab.Lu, shift: complex) -> bool:
+        """A definite matrix needs no pivoting."""
+        real = self.pencil.real and not isinstance(shift, complex)
+        return real and factors.n in getattr(factors, "inertia", ())[:2]
+
+
+def _is_symmetric(pencil: Pencil) -> bool:
+    """Whether LDLᵀ applies. It has no way to bring a pivot to a place where the whole pencil's diagonal is zero."""
+    parts = [part for part in (pencil.matrix, pencil.mass) if part is not None]
+    if not (pencil.hermitian if pencil.real else not any((part != part.T).nnz for part in parts)):
+        return False
+    return pencil.mass is None or bool(np.all((pencil.matrix.diagonal() != 0) | (pencil.mass.diagonal() != 0)))
+
+
+def _is_accurate(factors: rslab.Ldlt | rslab.Lu, matrix: sp.csr_array) -> bool:
+    target = np.random.default_rng(0).uniform(1, 2, matrix.shape[0]).astype(matrix.dtype)
+    solution = factors.solve(target)
+    with np.errstate(all="ignore"):
+        errors = np.abs(matrix @ solution - target) / (abs(matrix) @ np.abs(solution) + target.real)
+    return bool(errors.max() <= BACKWARD_ERROR)
+
+
+def _wrapped(factors: rslab.Ldlt | rslab.Lu, symmetric: bool) -> Factors:
+    def solve(block: np.ndarray) -> np.ndarray:
+        solution = np.empty(block.shape, factors.dtype, order="F")
+        for columns in chunks(slice(0, block.shape[1]), SOLVE_COLUMNS):
+            solution[:, columns] = factors.solve_many(np.ascontiguousarray(block[:, columns], factors.dtype))
+        return solution
+
+    def solve_transposed(block: np.ndarray) -> np.ndarray:
+        columns = [factors.solve_transpose(np.ascontiguousarray(column, factors.dtype)) for column in block.T]
+        return np.array(columns).T if columns else block
+
+    return Factors(solve, solve if symmetric else solve_transposed)
