@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Iterator
 from numbers import Number
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from qlbig.errors import InputError
-from qlbig.runtime.arrays import as_array, as_columns, shape_text
-from qlbig.runtime.rows import Rows, combine, norm
+from qlbig.runtime.arrays import EPSILON, as_array, as_columns, shape_text
+from qlbig.runtime.rows import Rows, column_norms, combine, norm
 from qlbig.runtime.types import MatrixLike
+
+# A factor that reproduces its matrix this well is as good as rounding allows.
+EXACT_FACTOR = 500 * EPSILON
+# A factor that keeps the small rows is preferred while it misses the matrix by at most this times the least misfit.
+GRADED_SLACK = 4.0
+
+Index = ArrayLike | slice | EllipsisType
 
 
 class LowRank:
@@ -27,6 +37,7 @@ class LowRank:
     """
 
     __array_ufunc__ = None  # makes NumPy hand `array @ self` and `scalar * self` over to this class
+    __iter__ = None  # or indexing would let a loop form the matrix row by row
 
     def __init__(
         self,
@@ -89,6 +100,31 @@ class LowRank:
         rank = truncated_rank(values, rtol)
         return LowRank(combine(left, u[:, :rank]), combine(right, vh[:rank].T), values[:rank], layout=self.layout)
 
+    def factor(self, rtol: float = 1e-7) -> np.ndarray:
+        """Z with Z Zᴴ = X within `rtol`, in the relative Frobenius norm. Rows of small size keep their own accuracy.
+
+        Raises:
+            InputError: X is not Hermitian positive semidefinite within `rtol`.
+        """
+        if not rtol >= 0:
+            raise InputError(f"rtol must not be negative, but is {rtol}")
+        if self.shape[0] != self.shape[1]:
+            raise InputError(f"factor needs a square matrix, but this one is {shape_text(self.shape)}")
+        size = self.norm()
+        if not np.isfinite(size):
+            raise InputError("X has no factor Z with Z Zᴴ = X: it holds NaN or infinity")
+        tried = []
+        for Z in _positive_parts(self):
+            misfit = (self - LowRank(Z, layout=(self.layout[0],) * 2)).norm()
+            if misfit <= EXACT_FACTOR * size:
+                return Z
+            tried.append((misfit, Z))
+        allowed = min(GRADED_SLACK * min(misfit for misfit, _ in tried), rtol * size)
+        for misfit, Z in tried:
+            if misfit <= allowed:
+                return Z
+        raise InputError(f"X has no factor Z with Z Zᴴ = X: {_obstacle(self, *tried[-1], rtol)}")
+
     def toarray(self) -> np.ndarray:
         """The full matrix: 8 n m bytes."""
         return self.layout[0].whole(self.left) @ self.core @ self.layout[1].whole(self.right).T
@@ -102,6 +138,16 @@ class LowRank:
         return (self.T @ np.conj(vector)).conj()
 
     rmatmat = rmatvec
+
+    def __getitem__(self, key: Index | tuple[Index, Index]) -> np.ndarray:
+        """Entries, indexed as in NumPy; only those asked for are computed. Under MPI, all ranks must ask alike."""
+        keys = [slice(None) if part is ... else part for part in (key if isinstance(key, tuple) else (key, ...))]
+        if len(keys) != 2:
+            raise IndexError(f"a matrix takes one or two indices, not {len(keys)}")
+        left, right = map(_picked, (self.left, self.right), self.layout, keys)
+        if any(isinstance(part, slice) for part in keys):
+            return np.inner(left @ self.core, right) if left.size < right.size else np.inner(left, right @ self.core.T)
+        return np.einsum("...k,...k->...", left @ self.core, right)
 
     def __matmul__(self, other: Any) -> Any:
         """An array for an array; a `LowRank` for a `LowRank`, a sparse matrix or an operator."""
@@ -166,6 +212,72 @@ def truncated_rank(values: np.ndarray, rtol: float) -> int:
     """How many of the falling singular values to keep, for a relative Frobenius error of at most `rtol`."""
     tails = np.hypot.accumulate(np.abs(values[::-1]))[::-1]
     return int(np.count_nonzero(tails > rtol * tails[:1]))
+
+
+def positive_root(core: np.ndarray, sizes: np.ndarray | float = 1.0) -> np.ndarray:
+    """F with F Fᴴ the positive part of a small matrix whose rows have these sizes; the largest columns come first."""
+    values, vectors = np.linalg.eigh((core + core.conj().T) / 2 / sizes / np.transpose(sizes))
+    kept = values > EPSILON * values.max(initial=0)
+    root = sizes * vectors[:, kept] * np.sqrt(values[kept])
+    return root[:, np.argsort(-column_norms(root), kind="stable")]
+
+
+def _positive_parts(X: LowRank) -> Iterator[np.ndarray]:
+    """Factors of X without its negative part, which depends on the coordinates.
+
+    Those that keep small rows come first. They fail where such rows are only noise; the last is the nearest to X.
+    """
+    for basis, core in _hermitian_forms(X):
+        yield combine(basis, positive_root(core, _divisors(np.sqrt(np.abs(core.diagonal())))))
+        yield combine(basis, positive_root(core))
+
+
+def _hermitian_forms(X: LowRank) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """X as basis · core · basisᴴ: as it is stored, orthonormal once its rows are scaled alike, and orthonormal."""
+    rows, columns = X.layout[0], len(X.core)
+    mirrored = all(rows.gather(np.array_equal(X.left, conjugate(X.right))))
+    if mirrored:
+        yield X.left, X.core
+    both = X.left if mirrored else np.hstack([X.left, conjugate(X.right)])
+    for sizes in (_divisors(np.abs(both).max(axis=1, initial=0)), 1.0):
+        basis, triangle = _qr(both / sizes, rows)
+        yield sizes * basis, triangle[:, :columns] @ X.core @ triangle[:, 0 if mirrored else columns :].conj().T
+
+
+def _divisors(sizes: np.ndarray) -> np.ndarray:
+    return np.where(sizes > 0, sizes, 1.0)[:, None]
+
+
+def _obstacle(X: LowRank, misfit: float, Z: np.ndarray, rtol: float) -> str:
+    """Why the nearest semidefinite matrix, Z Zᴴ, is `misfit` away from X."""
+    size = X.norm()
+    skew = (X - X.T.conj()).norm() / 2
+    if skew > rtol * size:
+        return f"it is not Hermitian, by {skew / size:.1e} of its norm"
+    if LowRank(Z, layout=X.layout).norm() <= max(rtol, EXACT_FACTOR) * size:
+        return (
+            "it is negative semidefinite, so its sign is wrong and (-X).factor() exists. "
+            "The Gramian of a stable A solves A X + X Aᴴ = −B Bᴴ: pass -LowRank(B)"
+        )
+    return f"it is indefinite, with a negative part of {misfit / size:.1e} of its norm, above rtol = {rtol:g}"
+
+
+def _picked(block: np.ndarray, rows: Rows, key: Index) -> np.ndarray:
+    """The rows of a factor that the key names, on every process."""
+    if not isinstance(key, slice):
+        key = np.asarray(key)
+        key = key if key.size else key.astype(int)
+        if key.dtype.kind not in "iu" and (key.dtype, key.ndim) != (bool, 1):
+            raise IndexError(
+                "an index must be a whole number, a slice, an array of whole numbers or a mask of one axis"
+            )
+    if not rows.split:
+        return block[key]
+    wanted = np.asarray(np.arange(rows.total)[key])
+    own = (rows.start <= wanted) & (wanted < rows.stop)
+    picked = np.zeros((*wanted.shape, block.shape[1]), block.dtype)
+    picked[own] = block[wanted[own] - rows.start]
+    return rows.sum(picked)
 
 
 def _is_scalar(value: object) -> bool:
