@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 from qlbig.errors import InputError
 
-# The variables for the number of ranks and for this one's: MPICH and Intel MPI, Open MPI, and srun.
-LAUNCHERS = (
-    ("PMI_SIZE", "PMI_RANK"),
+# The variables for the number of ranks and for this one's: Open MPI; MPICH, Intel MPI and srun with PMI-2; any srun.
+OPEN_MPI, PMI, SLURM = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 # One hyphen and an underscore, as in -ksp_type. None of qlbig's own flags looks like that.
@@ -23,11 +23,30 @@ petsc_options: list[str] = []
 
 def launched() -> tuple[int, int]:
     """The number of ranks that a launcher has started, and this one's rank."""
-    for names in LAUNCHERS:
-        size, rank = (os.environ.get(name, "") for name in names)
-        if size.isdecimal() and rank.isdecimal():
-            return int(size), int(rank)
-    return 1, 0
+    open_mpi, pmi, slurm = map(_size_and_rank, (OPEN_MPI, PMI, SLURM))
+    if _is_typed_in_slurm_shell():
+        # What srun has set describes the shell. MPICH's and Intel's mpiexec set the same names, and one of their own.
+        pmi, slurm = None if pmi == slurm and "MPI_LOCALNRANKS" not in os.environ else pmi, None
+    return open_mpi or pmi or slurm or (1, 0)
+
+
+def _size_and_rank(names: tuple[str, str]) -> tuple[int, int] | None:
+    size, rank = (os.environ.get(name, "") for name in names)
+    return (int(size), int(rank)) if size.isdecimal() and rank.isdecimal() else None
+
+
+def _is_typed_in_slurm_shell() -> bool:
+    """Whether this is a command of the shell that `srun --pty` or `salloc` has opened, rather than a task of srun's.
+
+    The tasks of an srun that was typed there inherit SLURM_PTY_PORT too. But a task shares its process group with
+    what it runs, while an interactive shell gives each command its own.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_PROCID") != "0":
+        return False
+    try:
+        return os.getpgid(int(os.environ["SLURM_TASK_PID"])) != os.getpgrp()
+    except (KeyError, ValueError, OSError):
+        return True
 
 
 def take_petsc_options(arguments: Sequence[str]) -> list[str]:
