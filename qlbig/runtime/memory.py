@@ -38,22 +38,23 @@ class Budget:
         """`held` bytes of the present resident memory belong to the solver and are counted by it."""
         if max_memory is not None:
             return_freed_memory()
-        used = resident()
-        baseline = -(-max(used - held, 0) // QUANTUM) * QUANTUM
-        if max_memory is not None:
-            return cls(max_memory, baseline, "max_memory")
-        machine = (psutil.virtual_memory().available + used) // QUANTUM * QUANTUM
-        job = cgroup_limit()
-        if job is not None and job < machine:
-            return cls(job, baseline, "the job's memory limit")
-        return cls(machine, baseline, "the machine's free memory")
+        baseline = -(-max(resident() - held, 0) // QUANTUM) * QUANTUM
+        return cls._share(baseline, 1) if max_memory is None else cls(max_memory, baseline, "max_memory")
 
     def among(self, rows: Rows) -> Budget:
         """One budget for all processes, so that they plan alike. Those on one machine share what it has."""
-        limit = self.limit
-        if self.source != "max_memory" and rows.neighbours > 1:
-            limit = limit // rows.neighbours // QUANTUM * QUANTUM
-        return min(rows.gather(Budget(limit, self.baseline, self.source)), key=lambda budget: budget.room)
+        is_shared = self.source != "max_memory" and rows.neighbours > 1
+        own = self._share(self.baseline, rows.neighbours) if is_shared else self
+        return min(rows.gather(own), key=lambda budget: budget.room)
+
+    @classmethod
+    def _share(cls, baseline: int, processes: int) -> Budget:
+        """A job's limit covers what its processes hold; the machine's free memory comes on top of that."""
+        machine = (psutil.virtual_memory().available // processes + resident()) // QUANTUM * QUANTUM
+        job = cgroup_limit()
+        if job is not None and job // processes < machine:
+            return cls(job // processes, baseline, "the job's memory limit")
+        return cls(machine, baseline, "the machine's free memory")
 
     @property
     def room(self) -> int:

@@ -3,13 +3,16 @@
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 import qlbig
 from qlbig import Status
 from qlbig.options import parse_bytes
+from qlbig.runtime import memory
 from qlbig.runtime.memory import cgroup_limit
+from qlbig.runtime.rows import Rows
 
 SCRIPT = """
 import json, sys, warnings
@@ -71,3 +74,14 @@ def test_cgroup_limit_of_an_ancestor(tmp_path, line, folder, file):
     (tmp_path / folder / "job" / file).write_text("max\n")
     (tmp_path / "membership").write_text(f"1:pids:/other\n{line}\n")
     assert cgroup_limit(tmp_path, tmp_path / "membership") == 1_000_000
+
+
+@pytest.mark.parametrize(("job", "room"), [(None, 2), (64, 2), (16, 1)])
+def test_ranks_share_the_free_memory_and_count_their_own_once(monkeypatch, job, room):
+    """Four ranks hold 3 GiB each, and 8 GiB are free."""
+    monkeypatch.setattr(memory, "resident", lambda: 3 * 2**30)
+    monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(available=8 * 2**30))
+    monkeypatch.setattr(memory, "cgroup_limit", lambda: job and job * 2**30)
+    rows = Rows(1)
+    rows.neighbours = 4
+    assert memory.Budget.now(None).among(rows).room == room * 2**30
