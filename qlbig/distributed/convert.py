@@ -46,8 +46,7 @@ def moved(block: Block | sp.csr_array, source: SplitRows, target: SplitRows) -> 
         return block
     cuts = np.clip(np.array(target.ends) - source.start, 0, source.size)
     parcels = [block[start:stop] for start, stop in pairwise(cuts)]
-    source.team.roll_call("move")
-    pieces = source.team.communicator.alltoall(parcels)
+    pieces = source.team.exchange(parcels)
     return sp.vstack(pieces, format="csr") if sp.issparse(block) else np.concatenate(pieces)
 
 

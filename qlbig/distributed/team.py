@@ -19,6 +19,7 @@ from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
@@ -105,6 +106,11 @@ class Team:
         self.roll_call("sum", getattr(value, "shape", ()))
         # MPI does not promise that an allreduce gives all ranks the same bits. This one reduces, then broadcasts.
         return self.communicator.bcast(self.communicator.reduce(value))
+
+    def exchange(self, parcels: list[Value]) -> list[Value]:
+        """Send parcel r to rank r, and return what each has sent here. Unlike plain pickles, these may pass 2 GiB."""
+        self.roll_call("exchange")
+        return pkl5.Intracomm(self.communicator).alltoall(parcels)
 
     def even_rows(self, total: int) -> SplitRows:
         """PETSc's own default: the first ranks take one row more."""
