@@ -88,11 +88,11 @@ def test_the_same_command_resumes_to_the_same_sigma(f, number, dense_parts, caps
     assert abs(resumed.sigma - exact) <= 2 * resumed.sigma_error + 1e-12 * abs(exact)
 
 
-@pytest.mark.parametrize(("writes", "steps"), [(2, 0), (7, 2)])
+@pytest.mark.parametrize(("writes", "steps"), [(1, 0), (3, 2)])
 def test_a_kill_in_the_middle_of_a_save_leaves_the_one_before(writes, steps, folder, capsys):
     write_problem()
     before = set(os.listdir())
-    signalled(signal.SIGKILL, ["qlbig.io.checkpoints.records", "_write", str(writes)])
+    signalled(signal.SIGKILL, ["qlbig.io.checkpoints.records", "write_record", str(writes)])
     assert Path("state").exists() == bool(steps)
     assert main(COMMAND) == 0
     whole = qlbig.solve(qlbig.load_problem("problem.toml").equation)

@@ -16,7 +16,6 @@ from qlbig.runtime.ranks import Ranks
 
 @dataclass(frozen=True)
 class _Pending:
-    file: Path
     length: int
     flushed: Future[None]
 
@@ -52,26 +51,24 @@ class Journal:
             raise
 
         def flush() -> None:
-            records.flush(file)
-            if self._ranks.alone:
+            if self._ranks.leads:
+                records.flush(file)
                 self._commit(file, length)
 
         executor = ThreadPoolExecutor(1, thread_name_prefix="qlbig-checkpoint")
-        self._pending = _Pending(file, length, executor.submit(flush))
+        self._pending = _Pending(length, executor.submit(flush))
         executor.shutdown(wait=False)
 
     def is_busy(self) -> bool:
         return self._pending is not None and self._ranks.anyone(not self._pending.flushed.done())
 
     def settle(self) -> None:
-        """Wait until the last record counts. With several ranks, it may only once all have flushed their rows."""
+        """Wait until the last record counts."""
         pending = self._pending
         if pending is None:
             return
         try:
             self._ranks.all_do(pending.flushed.result)
-            if not self._ranks.alone:
-                self._ranks.leader_does(lambda: self._commit(pending.file, pending.length))
         except InputError:
             self._pending = None
             self._give_back_space()

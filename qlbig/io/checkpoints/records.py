@@ -5,12 +5,15 @@ cut short, or changed anywhere, is known to be damaged.
 """
 
 import json
+import operator
 import os
 import struct
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -141,38 +144,43 @@ def read_columns(stream: BinaryIO, array: Stored, rows: Rows, ranks: Ranks) -> I
 
 
 def write_record(path: Path, start: int, index: dict[str, object], parts: Sequence[Part], ranks: Ranks) -> int:
-    """Hand a record to the operating system, each rank its own rows, and return its end. It counts once committed."""
-    layouts = [part.rows or Rows(len(part.values)) for part in parts]
+    """Hand a record to the operating system, and return its end. It counts once committed.
+
+    The leader alone writes. NFS clients write back whole pages, so two that share one could undo each other's bytes.
+    """
     entries = [
-        {"name": name, "shape": [int(rows.total), values.shape[1]], "dtype": DTYPES[np.iscomplexobj(values)]}
-        for (name, values, _), rows in zip(parts, layouts, strict=True)
+        {"name": name, "shape": [int(rows.total) if rows else len(values), values.shape[1]], "dtype": _dtype(values)}
+        for name, values, rows in parts
     ]
-    text = ranks.gather(json.dumps(index | {"arrays": entries}).encode() if ranks.leads else None)[0]
-    arrays = _placed(entries, start + _INDEX.size + len(text))
-    values = [np.asfortranarray(part.values, array.dtype) for part, array in zip(parts, arrays, strict=True)]
-    columns = [
-        (array.offset(rows.start, number), column.view(np.uint8).data)
-        for part, array, rows, block in zip(parts, arrays, layouts, values, strict=True)
-        if part.rows or ranks.leads
-        for number, column in enumerate(block.T)
-    ]
-    tasks: list[Callable[[], Any]] = [
-        partial(_write, path, columns),
-        lambda: [list(map(zlib.crc32, block.T)) for block in values],
-    ]
-    _, pieces = ranks.all_do(lambda: threads.each(lambda task: task(), tasks))
-    checksums = [
-        (array.end - _CHECKSUM.size, _CHECKSUM.pack(whole_checksum(own, rows, array.dtype.itemsize)))
-        for array, own, rows in zip(arrays, pieces, layouts, strict=True)
-    ]
-    ranks.leader_does(lambda: _write(path, [(start, _INDEX.pack(len(text), zlib.crc32(text)) + text), *checksums]))
-    return arrays[-1].end
+    text = json.dumps(index | {"arrays": entries}).encode()
+    streams = list(map(_pieces, parts))
+
+    def write() -> int:
+        with path.open("r+b") as file:
+            file.seek(start)
+            file.write(_INDEX.pack(len(text), zlib.crc32(text)) + text)
+            for pieces in streams:
+                checksum = 0
+                for piece in pieces:
+                    tasks = partial(zlib.crc32, piece, checksum), partial(file.write, piece)
+                    checksum, _ = threads.each(operator.call, tasks)
+                file.write(_CHECKSUM.pack(checksum))
+            return file.tell()
+
+    def take_part() -> int:
+        try:
+            return write() if ranks.leads else 0
+        finally:
+            deque(chain(*streams), maxlen=0)  # the others send all their rows, even when the disk is full
+
+    return ranks.gather(ranks.all_do(take_part))[0]
 
 
 def commit(path: Path, length: int) -> None:
     """Vouch for bytes that are on the disk. The header lies within one sector, so it changes whole or not at all."""
     header = _HEADER.pack(MAGIC, VERSION, length)
-    _write(path, [(0, header + _CHECKSUM.pack(zlib.crc32(header)))])
+    with path.open("r+b") as stream:
+        stream.write(header + _CHECKSUM.pack(zlib.crc32(header)))
     flush(path)
 
 
@@ -185,11 +193,19 @@ def damaged(reason: str) -> InputError:
     return InputError(f"is damaged: {reason}")
 
 
-def _write(path: Path, pieces: Sequence[tuple[int, bytes | memoryview]]) -> None:
-    with path.open("r+b") as stream:
-        for offset, piece in pieces:
-            stream.seek(offset)
-            stream.write(piece)
+def _dtype(values: np.ndarray) -> str:
+    return DTYPES[np.iscomplexobj(values)]
+
+
+def _pieces(part: Part) -> Iterator[memoryview]:
+    """Collective. On the leader, the bytes of the whole array in the file's order."""
+    values, rows = np.asfortranarray(part.values, _dtype(part.values)), part.rows
+    blocks: Iterable[np.ndarray] = [values.T]
+    if rows and rows.split:
+        blocks = chain.from_iterable(
+            rows.pieces(column[:, None], BLOCK_BYTES // values.itemsize) for column in values.T
+        )
+    return (block.ravel().view(np.uint8).data for block in blocks)
 
 
 def _placed(entries: list[dict[str, Any]], start: int) -> list[Stored]:

@@ -30,7 +30,11 @@ def on_ranks(ends, work):
             return values
 
         rows = Rows(ends[-1], ends[rank], ends[rank + 1])
-        rows.gather, rows.leads = gather, rank == 0
+
+        def pieces(block, height):
+            yield from (piece for piece in gather(block) if rank == 0)
+
+        rows.gather, rows.pieces, rows.leads, rows.split = gather, pieces, rank == 0, count > 1
         return work(rows, Ranks(rows))
 
     with ThreadPoolExecutor(count) as executor:
@@ -56,6 +60,34 @@ def test_the_bytes_do_not_depend_on_how_rows_are_split():
         files.add(Path("state").read_bytes())
         np.testing.assert_array_equal(np.vstack(on_ranks([0, 5, 5, 37], read)), V)
     assert len(files) == 1
+
+
+def test_only_the_leader_opens_the_file_to_write(monkeypatch):
+    writers, open_file = set(), Path.open
+
+    def write(rows, ranks):
+        threading.current_thread().name = f"from row {rows.start}"
+        journal = Journal(Path("state"), ranks)
+        journal.write({}, [Part("V", np.ones((rows.size, 3)), rows)], append=False)
+        journal.settle()
+
+    def watched(path, mode="r"):
+        if mode != "rb" and threading.current_thread().name.startswith("from"):
+            writers.add(threading.current_thread().name)
+        return open_file(path, mode)
+
+    monkeypatch.setattr(Path, "open", watched)
+    on_ranks([0, 4, 9], write)
+    assert writers == {"from row 0"}
+
+
+def test_a_leader_that_cannot_write_leaves_no_rank_waiting():
+    def write(rows, ranks):
+        with pytest.raises(qlbig.InputError) as caught:
+            records.write_record(Path("missing"), 0, {}, [Part("V", np.ones((rows.size, 3)), rows)], ranks)
+        return str(caught.value)
+
+    assert on_ranks([0, 4, 9], write) == ["No such file or directory"] * 2
 
 
 def test_a_failure_on_one_rank_reaches_all():
