@@ -28,6 +28,7 @@ SOLVER_FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "method": (str, "NAME", "The projection"),
     "linear_solver": (str, "NAME", "What solves the shifted systems"),
     "poles": (list[str], "P,Q,...", "Shifts for the rational method, such as 10,1e3,5+2j."),
+    "descriptor": (bool, None, "Solve the equation projected onto the finite eigenvalues, for a singular mass matrix."),
     "iteration": (str, "NAME", "How sigma is found for nonlinear f"),
     "estimator": (str, "NAME", "How the trace of a matrix function is found"),
     "probes": (int, "COUNT", "The number of probe vectors in all."),

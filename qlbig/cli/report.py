@@ -75,11 +75,11 @@ def _show_unfinished(status: str, message: str, latest: Step | None) -> None:
 
 def record(result: Result) -> dict[str, object]:
     """A result's figures, for `show_json`."""
-    figures = ("converged", "sigma", "sigma_error", "residual", "seconds", "rate", "other_sigmas", "evaluations")
+    figures = ("converged", "sigma", "sigma_error", "residual", "error", "seconds", "rate", "other_sigmas")
     words = ("f", "method", "linear_solver", "sigma_method", "message")
     return {
         "status": result.status.value,
-        **{name: getattr(result, name) for name in figures},
+        **{name: getattr(result, name) for name in (*figures, "evaluations")},
         "rank": result.X.rank,
         "shape": result.X.shape,
         "steps": len(result.history),

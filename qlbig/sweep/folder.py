@@ -54,7 +54,7 @@ class Folder:
         for draft in self.path.glob(f".{path.name}.*.partial"):  # left by a kill
             draft.unlink(missing_ok=True)
         result.save(path)
-        figures = {name: getattr(result, name) for name in ("converged", "sigma_error", "residual", "seconds")}
+        figures = {name: getattr(result, name) for name in ("converged", "sigma_error", "residual", "error", "seconds")}
         roots = {"sigma": pairs(result.sigma), "other_sigmas": pairs(result.other_sigmas)}
         work = {"rank": result.X.rank, "steps": sum(step.phase == "projection" for step in result.history)}
         outcome = {"status": result.status.value, "message": result.message, "threads": threads}

@@ -28,7 +28,7 @@ MAX_CASES = 100_000
 # These options do not change a result, so they do not make a finished case stale.
 PASSIVE_OPTIONS = ("progress", "checkpoint", "checkpoint_every")
 # Cases that differ in these options cannot share factorisations.
-OPERATOR_OPTIONS = ("method", "linear_solver", "poles", "backend", "max_memory")
+OPERATOR_OPTIONS = ("method", "linear_solver", "poles", "backend", "max_memory", "descriptor")
 
 Key = tuple[str, ...]
 Axes = dict[Key, list[object]]

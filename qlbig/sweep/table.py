@@ -14,7 +14,7 @@ from qlbig.sweep.grid import Case
 
 FIGURES = (
     *("status", "converged", "sigma", "sigma_imag", "sigma_error", "residual", "other_sigmas"),
-    *("rank", "steps", "seconds", "result", "message"),
+    *("rank", "steps", "seconds", "result", "message", "error"),
 )
 # A spreadsheet takes a cell that starts with one of these for a formula; the apostrophe is the escape itself.
 FORMULA_STARTS = ("=", "+", "-", "@", "'")

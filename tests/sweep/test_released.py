@@ -20,7 +20,7 @@ def released(folder):
 def test_a_released_folder_is_read_and_completed(capsys, table, heat_sigma):
     assert main(["sweep", "grid.toml", "-o", "out", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["skipped"] == 1
-    assert table()[0] == table(RELEASED / "out/table.csv")[0]
+    assert table()[0].items() >= table(RELEASED / "out/table.csv")[0].items()
     assert [qlbig.load(Path("out", row["result"])).sigma for row in table()] == [heat_sigma(4, 1), heat_sigma(4, 2)]
 
 

@@ -13,7 +13,7 @@ import pytest
 import qlbig
 from qlbig.cli import main
 from qlbig.io.problem import read_document
-from qlbig.linsolve.superlu import SuperLU
+from qlbig.linsolve.base import Direct
 from qlbig.runtime.signals import Listener
 from qlbig.sweep.folder import Folder
 from qlbig.sweep.grid import cases_of, read_axes
@@ -81,8 +81,8 @@ def test_a_matrix_that_changes_under_a_sweep_fails_its_cases(folder):
 def test_cases_share_factorisations_and_bases(folder, monkeypatch):
     Path("grid.toml").write_text(GALLERY + "[solver]\npoles = [40, 900]\n")
     cases = grid("rtol=1e-8,1e-5", "maxiter=100,200", "C.scale=1,2", "f=trace(X),-trace(X)", problem="grid.toml")
-    shifts, prepare = [], SuperLU.prepare
-    monkeypatch.setattr(SuperLU, "prepare", lambda self, shift: shifts.append(shift) or prepare(self, shift))
+    shifts, prepare = [], Direct.prepare
+    monkeypatch.setattr(Direct, "prepare", lambda self, shift: shifts.append(shift) or prepare(self, shift))
     (task,) = tasks_for(Path("grid.toml"), Folder(folder), cases)
     records = [task.folder.record(case) for case in solved_cases(task, Listener())]
     assert len(records) == 16 and sorted(shifts) == [40, 900]
