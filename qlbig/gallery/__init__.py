@@ -6,7 +6,7 @@ from qlbig.equation import Equation
 from qlbig.gallery import problems
 from qlbig.gallery.grid import Assembly
 
-__all__ = ["convection", "finite_element", "heat"]
+__all__ = ["convection", "finite_element", "heat", "stokes"]
 
 
 def heat(points: int, dimensions: int = 2) -> Equation:
@@ -44,3 +44,16 @@ def finite_element(points: int) -> Equation:
         points: Interior nodes along each axis, so that n = points².
     """
     return problems.finite_element(Assembly(), points)
+
+
+def stokes(points: int) -> Equation:
+    """A X E + E X A + trace(E X) c cᵀ = d dᵀ for Stokes flow in the unit square; solve it with `descriptor=True`.
+
+    The unknowns are the horizontal velocities, the vertical ones and the pressures on a staggered grid. E is zero for
+    the pressures, and the index is 2. The sources of `heat` act as horizontal forces. The strip runs from wall to wall,
+    so the pressure alone would balance it, and it is cut to its lower half.
+
+    Args:
+        points: Cells along each axis, so that n = 3 points² − 2 points − 1.
+    """
+    return problems.stokes(Assembly(), points)

@@ -39,6 +39,19 @@ def test_finite_elements_approach_the_sigma_of_heat():
     assert d / (1 + c) == pytest.approx(0.02194, rel=0.1)
 
 
+def test_stokes_finds_the_squares_lowest_eigenvalue_to_second_order():
+    def error(points):
+        equation = gallery.stokes(points)
+        velocities = 2 * points * (points - 1)
+        A = equation.A.toarray()
+        solenoidal = scipy.linalg.null_space(A[velocities:, :velocities])
+        assert equation.shape[0] == 3 * points**2 - 2 * points - 1 and solenoidal.shape[1] == (points - 1) ** 2
+        # The eigenvalue is also the buckling load of a clamped square plate.
+        return scipy.linalg.eigvalsh(solenoidal.T @ A[:velocities, :velocities] @ solenoidal)[0] - 52.344691
+
+    assert error(8) / error(16) == pytest.approx(4, rel=0.05)
+
+
 def test_row_ranges_stack_up_to_the_whole_matrix():
     class Share(Assembly):
         def __init__(self, *ends):
