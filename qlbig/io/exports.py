@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qlbig.errors import InputError
 from qlbig.io.atomic import FilePath, replacing
@@ -36,10 +38,16 @@ def export(result: Result, path: FilePath) -> None:
     if not X.layout[0].leads:
         return
     figures = {name: getattr(result, name) for name in ("sigma", "sigma_error", "residual", "converged")}
-    variables = {"left": left, "core": X.core, "right": right, **figures, "status": result.status.value}
+    write_variables({"left": left, "core": X.core, "right": right, **figures, "status": result.status.value}, path)
+
+
+def write_variables(variables: Mapping[str, ArrayLike], path: FilePath) -> None:
+    """Write named arrays, atomically, in the format that the path's suffix asks for."""
+    if not is_export(path):
+        raise InputError(f"cannot write {path}: the name must end in {' or '.join(SUFFIXES)}")
     with replacing(path) as draft, draft.open("wb") as file:
         if Path(path).suffix.lower() == ".npz":
-            np.savez(file, **variables)
+            np.savez(file, **variables)  # type: ignore[arg-type]  # a key might be allow_pickle
         else:
             from scipy.io import savemat  # slow to load, and seldom needed
 
