@@ -20,7 +20,7 @@ from qlbig.status import Step
 
 CHOICES = {
     "method": ("auto", "rational", "extended", "dense", "implicit"),
-    "linear_solver": ("auto", "superlu", "amg", "pardiso"),
+    "linear_solver": ("auto", "rslab", "superlu", "amg", "jacobi", "pardiso"),
     "iteration": ("auto", "fixed-point", "newton"),
     "estimator": ("auto", "exact", "hutchinson", "hutch++"),
     "backend": ("auto", "scipy", "petsc"),
@@ -39,8 +39,8 @@ class Options:
         sigma_rtol: Bound on `sigma_error` / max(|σ|, ‖M‖ / ‖N‖); √rtol by default, or 1e-3 for a sampled f.
         method: "auto", "rational", "extended", "dense" or "implicit".
         descriptor: Whether to solve the equation projected onto the finite eigenvalues, for a singular mass matrix.
-        linear_solver: "auto", "superlu", "amg", "pardiso", or a function `(matrix, mass, shift) -> solve`, where
-            `solve(block)` returns Y with (matrix + shift · mass) Y = block.
+        linear_solver: "auto", "rslab", "superlu", "amg", "jacobi", "pardiso", or a function
+            `(matrix, mass, shift) -> solve`, where `solve(block)` solves with matrix + shift · mass.
         poles: The shifts of the rational method, used in turn; chosen by the solver by default.
         iteration: How σ is found for nonlinear f: "auto", "fixed-point" or "newton".
         estimator: How trace(ψ(X)) is evaluated: "auto", "exact", "hutchinson" or "hutch++".
