@@ -64,6 +64,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Subpackages that most programs never use are imported on first mention."""
-    if name in ("applications", "plot"):
+    if name in ("applications", "control", "plot"):
         return importlib.import_module(f"qlbig.{name}")
     raise AttributeError(f"module 'qlbig' has no attribute {name!r}")

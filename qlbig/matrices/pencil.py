@@ -13,11 +13,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from qlbig.errors import InputError
 from qlbig.lowrank import conjugate
+from qlbig.matrices.balancing import Scales, inverted, scaled, scaled_rows
 from qlbig.matrices.operands import is_complex, rows_of
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON, is_sparse
 from qlbig.runtime.rows import Rows
-from qlbig.runtime.types import Matrix
+from qlbig.runtime.types import Block, Matrix
 
 # Matrices whose products agree this well count as equal: assembly in another order leaves such differences.
 SAME_TO_ROUNDING = 16 * EPSILON
@@ -31,7 +32,12 @@ class Pencil:
     Attributes:
         given: The two matrices in the caller's form, for the caller's own shifted solver.
         names: What error messages call them.
+        original: The pencil in the caller's units, of which this is diag(row_scales) · original · diag(state_scales).
     """
+
+    row_scales: Scales = None
+    state_scales: Scales = None
+    _original: Pencil | None = None
 
     def __init__(self, matrix: Matrix, mass: Any, names: tuple[str, str] = ("A", "E")) -> None:
         self.given = (matrix, mass)
@@ -40,6 +46,10 @@ class Pencil:
         self.rows = rows_of(matrix)
         self.dtype = np.dtype(complex if is_complex(matrix) or is_complex(mass) else float)
         self._signature = self._product_digest() if self.borrowed else b""
+
+    @property
+    def original(self) -> Pencil:
+        return self._original or self
 
     @property
     def real(self) -> bool:
@@ -64,6 +74,25 @@ class Pencil:
 
     def apply_mass(self, block: np.ndarray) -> np.ndarray:
         return block if self.mass is None else self._checked(multiply(self.mass, block), 1)
+
+    def scaled(self, rows: Scales, states: Scales) -> Pencil:
+        if rows is None:
+            return self
+        mass = None if self.mass is None else scaled(self.mass, rows, states)
+        pencil = Pencil(scaled(self.matrix, rows, states), mass, self.names)
+        pencil.given, pencil._original, pencil.row_scales, pencil.state_scales = self.given, self, rows, states
+        return pencil
+
+    def mass_alone(self) -> Pencil:
+        """The mass as a pencil's matrix, to be used with the shift 0."""
+        if self._original is None:
+            return Pencil(self.given[1], None, self.names[::-1])
+        return self._original.mass_alone().scaled(self.row_scales, self.state_scales)
+
+    def in_own_units(self, solve: Callable[[Block], Block]) -> Callable[[Block], Block]:
+        """A solver for this pencil, from one for the `given` matrices."""
+        before, after = inverted(self.row_scales), inverted(self.state_scales)
+        return lambda block: scaled_rows(solve(scaled_rows(block, before)), after)
 
     def distance(self, other: Pencil, conjugated: bool) -> float:
         """The relative difference from another pencil, or from its conjugate, as one random product shows it."""
