@@ -124,23 +124,23 @@ class BringsBackend(Protocol):
 
 def shifted(pencil: Pencil, shift: complex) -> sp.csr_array:
     """matrix + shift · mass as a new CSR array."""
-    mass = sp.eye_array(pencil.rows.total, format="csr") if pencil.mass is None else pencil.mass
-    return sp.csr_array(pencil.matrix + shift * mass)
+    return sp.csr_array(pencil.matrix + shift * mass_of(pencil))
 
 
-def aligned(pencil: Pencil, lower: bool) -> tuple[sp.csc_array, np.ndarray]:
-    """The matrix, or its `lower` triangle, with room for the mass's entries; and those entries in the same order."""
-    mass = sp.eye_array(pencil.rows.total, format="csr") if pencil.mass is None else pencil.mass
-    parts = [sp.tril(part, format="csc") if lower else sp.csc_array(part) for part in (pencil.matrix, mass)]
-    for part in parts:
-        part.sum_duplicates()
+def mass_of(pencil: Pencil) -> sp.csr_array:
+    return sp.eye_array(pencil.rows.total, format="csr") if pencil.mass is None else pencil.mass
+
+
+def aligned(matrix: sp.csr_array, mass: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
+    """The matrix with room for the mass's entries, and those entries in the same order."""
+    parts = [part if part.has_sorted_indices else part.sorted_indices() for part in (matrix, mass)]
     # Each entry of the sum says which of the two have an entry there.
     first, second = (
-        sp.csc_array((np.full(part.nnz, mark, np.int8), part.indices, part.indptr), part.shape)
+        sp.csr_array((np.full(part.nnz, mark, np.int8), part.indices, part.indptr), part.shape)
         for mark, part in enumerate(parts, 1)
     )
     union = first + second
-    values = np.zeros((2, union.nnz), pencil.dtype)
+    values = [np.zeros(union.nnz, part.dtype) for part in parts]
     for mark, part in enumerate(parts, 1):
-        values[mark - 1, (union.data & mark) > 0] = part.data
-    return sp.csc_array((values[0], union.indices, union.indptr), union.shape), values[1]
+        values[mark - 1][(union.data & mark) > 0] = part.data
+    return sp.csr_array((values[0], union.indices.copy(), union.indptr), union.shape), values[1]

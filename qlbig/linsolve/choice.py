@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.linsolve.amg import Multigrid
+from qlbig.linsolve.amg import Jacobi, Multigrid
 from qlbig.linsolve.base import Backend, BringsBackend, Costs, Direct
 from qlbig.linsolve.custom import Custom, Factory
 from qlbig.linsolve.pardiso import Pardiso
@@ -16,8 +17,16 @@ from qlbig.linsolve.superlu import SuperLU
 from qlbig.linsolve.supernodal import Supernodal, library
 from qlbig.matrices.pencil import Pencil
 
-BACKENDS: dict[str, type[Backend]] = {"rslab": Supernodal, "superlu": SuperLU, "amg": Multigrid, "pardiso": Pardiso}
+BACKENDS: dict[str, type[Backend]] = {
+    "rslab": Supernodal,
+    "superlu": SuperLU,
+    "amg": Multigrid,
+    "jacobi": Jacobi,
+    "pardiso": Pardiso,
+}
 
+# What a run gains at the default tolerance.
+DIGITS = 8
 # Fresh poles at every step converge about like the last of these counts in turn. With fewer than the first, the basis
 # grows so long that nothing is saved.
 POLE_COUNTS = range(2, 9)
@@ -42,10 +51,7 @@ def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, r
         )
     if linear_solver != "auto":
         return BACKENDS[linear_solver](pencil)
-    direct, iterative = direct_backend(pencil), Multigrid(pencil)
-    if not _has_definite_diagonal(pencil):
-        return direct
-    return direct if direct_pays(direct, iterative, columns, room, ITERATIVE_HANDICAP) else iterative
+    return cheapest(candidates(pencil), columns, room)
 
 
 def direct_backend(pencil: Pencil) -> Direct:
@@ -53,23 +59,37 @@ def direct_backend(pencil: Pencil) -> Direct:
     return Supernodal(pencil) if library() else SuperLU(pencil)
 
 
-def direct_pays(direct: Direct, iterative: Backend, columns: int, room: float, handicap: float) -> bool:
-    """Whether a whole run should take less work with factorisations than `handicap` times the iteration's, and fit."""
-    room = max(room, bytes_for(iterative.costs(), POLE_COUNTS[0]))
-    rival = handicap * run_work(iterative, columns, room)
-    if direct.too_large or run_work(direct, columns, room) > rival:
-        return False
-    direct.analyse()  # the fill was a guess so far
-    return run_work(direct, columns, room) <= rival
+def candidates(pencil: Pencil) -> list[Backend]:
+    """The back ends that "auto" considers, the most robust first."""
+    return [direct_backend(pencil), *([Multigrid(pencil), Jacobi(pencil)] if _has_definite_diagonal(pencil) else [])]
 
 
-def run_work(backend: Backend, columns: int, room: float) -> float:
-    """The work of a typical run on two cores, with the best number of poles that fits; infinite if none does."""
+def cheapest(backends: list[Backend], columns: int, room: float, digits: float = DIGITS) -> Backend:
+    """The one with the least work for a whole run within `room` bytes; if none fits, the one that needs least."""
+
+    def price(backend: Backend) -> tuple[float, int]:
+        handicap = ITERATIVE_HANDICAP if backend.iterative else 1
+        return handicap * run_work(backend, columns, room, digits), bytes_for(backend.costs(), POLE_COUNTS[0])
+
+    usable = [backend for backend in backends if not (isinstance(backend, Direct) and backend.too_large)] or backends
+    best = min(usable, key=price)
+    if isinstance(best, Direct) and price(best)[0] < math.inf:
+        best.analyse()  # its fill was a guess so far
+        if (other := min(usable, key=price)) is not best:
+            best.release()
+            return other
+    return best
+
+
+def run_work(backend: Backend, columns: int, room: float, digits: float = DIGITS) -> float:
+    """The work of gaining these digits on two cores, with the best number of poles that fits; infinite if none does."""
     costs, structure = backend.costs(), structure_of(backend.pencil)
-    spread = math.log(4 + structure.depth**2)  # diffusion on a mesh d cells across has a condition of about d² / 4
+    if backend.iterative:  # the solves loosen as the run goes on
+        costs = replace(costs, column=costs.column * (digits + 2) / (DIGITS + 2))
+    spread = math.log(10 * structure.depth**2)  # diffusion on a mesh d cells across has a condition of about d²
 
     def work(count: int) -> float:
-        solves = solves_per_column(spread, 8, count)
+        solves = solves_per_column(spread, digits, count)
         held = bytes_for(costs, POLE_COUNTS[0] if backend.iterative else count)
         setups = (solves if backend.iterative else count) * costs.setup / 2
         total = setups + solves * columns * column_work(costs, solves * columns / 2, structure.size)
@@ -97,7 +117,7 @@ def bytes_for(costs: Costs, shifts: int) -> int:
 
 
 def _has_definite_diagonal(pencil: Pencil) -> bool:
-    """The least that multigrid needs: a diagonal of one sign that is not small beside the rest of its row."""
+    """The least that an iteration needs: a diagonal of one sign that is not small beside the rest of its row."""
     diagonal = pencil.matrix.diagonal().real
     one_sign = np.all(diagonal > 0) or np.all(diagonal < 0)
     return bool(one_sign and np.abs(pencil.matrix.data).sum() <= 8 * np.abs(diagonal).sum())

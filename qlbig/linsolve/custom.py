@@ -37,10 +37,10 @@ class Custom(Backend):
         if not callable(solver):
             raise InputError(f"linear_solver must return a function of a block, not {type(solver).__name__}")
 
-        def solve(block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+        def solve(block: np.ndarray) -> np.ndarray:
             solution = np.asarray(solver(block.copy(order="F")))
             if solution.shape != block.shape and not (block.shape[1] == 1 and solution.shape == (len(block),)):
                 raise InputError(f"linear_solver's solve returned shape {solution.shape} for a block of {block.shape}")
             return solution.reshape(block.shape)
 
-        return solve
+        return lambda block, tolerances: self.pencil.in_own_units(solve)(block)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.linsolve.amg import Multigrid
+from qlbig.linsolve.amg import Iterative, Jacobi, Multigrid
 from qlbig.linsolve.base import Backend, Breakdown, Direct, Factors, SingularShift, Solve
-from qlbig.linsolve.choice import bytes_for, choose_backend, direct_backend, direct_pays
+from qlbig.linsolve.choice import DIGITS, bytes_for, cheapest, choose_backend, direct_backend, run_work
 from qlbig.matrices.pencil import Pencil, by_components
 from qlbig.options import Options
 from qlbig.runtime import threads
@@ -20,8 +21,10 @@ from qlbig.runtime.memory import return_freed_memory
 
 # A shift that hits an eigenvalue is moved by these shares of the pencil's scale in turn: any shift nearby serves.
 NUDGES = (0.0, 1e-8, 1e-3)
-# Part of the run is done, so multigrid is left only if factorisations should take less than this share of its work.
-LOYALTY = 0.6
+# Predictions are rough, so an iteration is left only if it should take this many times the work of another back end.
+DISLOYALTY = 1.2
+# The lowest pole takes about this many times the iterations of the average one.
+SLOWEST_POLE = 2.0
 
 
 class ShiftedSolver:
@@ -36,7 +39,7 @@ class ShiftedSolver:
         self.backend, self.pencil = backend, backend.pencil
         self.scale, self.nudges = scale, nudges
         self.prepared: dict[complex, Solve] = {}
-        self._options = options
+        self._options, self._columns = options, 1
 
     def bytes(self, more: Sequence[complex] = ()) -> int:
         """The memory in use once `more` shifts are prepared too."""
@@ -66,32 +69,43 @@ class ShiftedSolver:
             return _for_any_block(solve)(block, tolerances)
         return solve(block.astype(complex, copy=False), tolerances)
 
-    def reconsider(self, columns: int, room: float) -> None:
-        """Under "auto", leave multigrid if it has turned out to need too many cycles."""
-        chosen = self._options.linear_solver == "auto"
-        if (
-            chosen
-            and isinstance(self.backend, Multigrid)
-            and direct_pays(self._direct, self.backend, columns, room, LOYALTY)
-        ):
-            self.fall_back(room)
+    def reconsider(self, columns: int, room: float, digits: float = DIGITS) -> None:
+        """Under "auto", leave an iteration that has turned out slow, or else tell it how slow it may become.
+
+        `digits` are those that the run has yet to gain.
+        """
+        present = self.backend
+        if self._options.linear_solver != "auto" or not isinstance(present, Iterative) or not self._alternatives:
+            return
+        self._columns, work = columns, run_work(present, columns, math.inf, digits)
+
+        def gain() -> float:
+            return work / min(run_work(backend, columns, room, digits) for backend in self._alternatives)
+
+        if gain() > DISLOYALTY:
+            best = cheapest(self._alternatives, columns, room, digits)
+            if gain() > DISLOYALTY:
+                return self._turn_to(best)
+        present.patience = SLOWEST_POLE * present.rate() / gain() if gain() else math.inf
 
     def fall_back(self, room: float) -> bool:
-        """Turn from an iteration that has failed to a factorisation, if one fits."""
-        if not self.pencil.sparse or not self.backend.iterative:
+        """After a `Breakdown`, turn to a more robust back end if one fits; says whether to try again."""
+        if not self.pencil.sparse or not isinstance(self.backend, Iterative):
             return False
-        if self._direct.costs().shared <= room:
-            self._direct.analyse()
-        if self._direct.too_large or bytes_for(self._direct.costs(), 1) > room:
-            self._direct.release()
-            return False
-        self.backend, self.prepared = self._direct, {}
-        return_freed_memory()
-        return True
+        if self._alternatives:
+            best = cheapest(self._alternatives, self._columns, room)
+            if isinstance(best, Direct) and best.costs().shared <= room:
+                best.analyse()
+            if bytes_for(best.costs(), 1) <= room and not (isinstance(best, Direct) and best.too_large):
+                self._turn_to(best)
+                return True
+            best.release()
+        impatient, self.backend.patience, self._alternatives = self.backend.patience < math.inf, math.inf, []
+        return impatient
 
     def transposed(self, pencil: Pencil) -> ShiftedSolver:
         """The solver for `pencil`, which is this one's transpose. It shares the factorisations made so far."""
-        if isinstance(self.backend, Direct | Multigrid):
+        if isinstance(self.backend, Direct | Iterative):
             backend: Backend = type(self.backend)(pencil)
         else:
             backend = choose_backend(pencil, self._options.linear_solver, 1, np.inf)
@@ -100,8 +114,15 @@ class ShiftedSolver:
         return solver
 
     @cached_property
-    def _direct(self) -> Direct:
-        return direct_backend(self.pencil)
+    def _alternatives(self) -> list[Backend]:
+        """The back ends that are more robust than the present one."""
+        multigrid = isinstance(self.backend, Jacobi) and self._options.linear_solver == "auto"
+        return [direct_backend(self.pencil), *([Multigrid(self.pencil)] if multigrid else [])]
+
+    def _turn_to(self, backend: Backend) -> None:
+        self.backend, self.prepared = backend, {}
+        self._alternatives = self._alternatives[: self._alternatives.index(backend)]
+        return_freed_memory()
 
     def _is_work(self, shift: complex) -> bool:
         return self.pencil.mass is not None or not cmath.isinf(shift)
@@ -120,7 +141,7 @@ class ShiftedSolver:
     def _for_mass(self) -> Solve:
         if self.pencil.mass is None:
             return lambda block, tolerances: block
-        alone = Pencil(self.pencil.given[1], None, self.pencil.names[::-1])
+        alone = self.pencil.mass_alone()
         try:
             solve = choose_backend(alone, self._options.linear_solver, 1, np.inf).prepare(0.0)
         except SingularShift:
@@ -170,7 +191,7 @@ def solve_requests(requests: Sequence[Request], prepare_together: bool = True) -
 
 
 def singular_mass(name: str) -> InputError:
-    return InputError(f"the mass matrix {name} is singular to working precision; it must have an inverse")
+    return InputError(f"the mass matrix {name} is singular to working precision; pass descriptor=True for such a model")
 
 
 def _for_any_block(real_solve: Solve) -> Solve:

@@ -1,15 +1,18 @@
 """Supernodal LDLᵀ and LU by rslab, with one symbolic analysis for all shifts.
 
 rslab pivots only within supernodes, which can be inaccurate on an indefinite matrix. So such factors are tried on a
-random vector, and a shift that fails is factorised again with delayed pivots, and then by SuperLU.
+random vector. Where a step of refinement does not mend them, the shift is factorised again with delayed pivots, and
+then by SuperLU. A matrix with zeros on its diagonal gets delayed pivots from the start.
 """
 
 from __future__ import annotations
 
 import os
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -17,13 +20,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from qlbig.errors import InputError
-from qlbig.linsolve.base import Costs, Direct, Factors, aligned, shifted
+from qlbig.linsolve.base import Costs, Direct, Factors, aligned, mass_of, shifted
 from qlbig.linsolve.structure import structure_of
 from qlbig.linsolve.superlu import SuperLU
-from qlbig.matrices.pencil import Pencil
+from qlbig.matrices.pencil import Pencil, multiply
 from qlbig.runtime import threads
 from qlbig.runtime.memory import ALLOCATOR_SLACK
 from qlbig.runtime.rows import chunks
+from qlbig.runtime.types import Block
 
 if TYPE_CHECKING:
     import rslab
@@ -77,7 +81,8 @@ class Supernodal(Direct):
             raise InputError("linear_solver='rslab' needs `pip install rslab`, and cannot run in a forked process")
         self._rslab = found
         self._structure = structure_of(pencil)
-        self._triangles = 1 if _is_symmetric(pencil) else 2
+        self._saddle = not pencil.matrix.diagonal().all()
+        self._triangles = 1 if not self._saddle and _is_symmetric(pencil) else 2
         entries = self._structure.dissection_fill
         self._fill = Fill(entries, 4.5 * entries**2 / self._structure.size)
         self._analysed = False
@@ -116,7 +121,9 @@ class Supernodal(Direct):
         with self._analysing:
             if self._analysis is not None:
                 return
-            matrix, mass = aligned(self.pencil, lower=self._triangles == 1)
+            # rslab reads by columns: the rows of the transpose, or of a symmetric matrix's upper triangle.
+            parts = self.pencil.matrix, mass_of(self.pencil)
+            matrix, mass = aligned(*(sp.csr_array(part.T) if self._triangles == 2 else _upper(part) for part in parts))
             # The rows are matched by size, for a shift that is small but does not vanish; magnitudes cannot cancel.
             sizes, masses = np.abs(matrix.data), np.abs(mass)
             typical = sizes + masses * (1e-3 * (sizes.max(initial=0) or 1) / (masses.max(initial=0) or 1))
@@ -131,10 +138,8 @@ class Supernodal(Direct):
     def factorise(self, shift: complex) -> Factors:
         for attempt in (self._with_shared_analysis, self._with_delayed_pivots) if library() else ():
             with suppress(RuntimeError, ValueError):  # a pivot has vanished
-                factors = attempt(shift)
-                if self._is_definite(factors, shift) or _is_accurate(factors, shifted(self.pencil, shift)):
-                    return _wrapped(factors, self._triangles == 1)
-                del factors
+                if found := self._if_accurate(attempt(shift), shift):
+                    return found
         superlu = self._superlu or SuperLU(self.pencil)
         found = superlu.factorise(shift)
         self._superlu = superlu
@@ -145,7 +150,9 @@ class Supernodal(Direct):
         return saved > (DISSECTION_WORK - MINIMUM_FILL_WORK) * self._structure.links
 
     def _analysed_by(self, ordering: str, pattern: sp.csc_array, path: str) -> rslab.LdltSymbolic | rslab.LuSymbolic:
-        symbolic = self._rslab.analyze(pattern, path, ordering=ordering, **self._settings())
+        symbolic = self._rslab.analyze(
+            pattern, path, ordering=ordering, delayed_pivots=self._saddle, **self._settings()
+        )
         self._fill = Fill(symbolic.factor_nnz / self._triangles, symbolic.estimate_memory()["factor_flops"])
         return symbolic
 
@@ -158,32 +165,43 @@ class Supernodal(Direct):
         symbolic, matrix, mass = self._analysis
         values = matrix + shift * mass
         # Rust ends the process where memory is refused, so NumPy asks for as much first, and raises instead.
-        np.empty((self.costs().kept + self.costs().passing) * values.itemsize // matrix.itemsize, np.uint8)
+        np.empty((self.costs().kept + self.costs().passing) * values.itemsize // self.pencil.dtype.itemsize, np.uint8)
         return symbolic.factor(values, threads=self._settings()["threads"])
 
     def _with_delayed_pivots(self, shift: complex) -> rslab.Lu:
         return self._rslab.lu(shifted(self.pencil, shift), delayed_pivots=True, **self._settings())
 
-    def _is_definite(self, factors: rslab.Ldlt | rslab.Lu, shift: complex) -> bool:
-        """A definite matrix needs no pivoting."""
-        real = self.pencil.real and not isinstance(shift, complex)
-        return real and factors.n in getattr(factors, "inertia", ())[:2]
+    def _if_accurate(self, factors: rslab.Ldlt | rslab.Lu, shift: complex) -> Factors | None:
+        """The factors as they are, or with a step of refinement, if that is enough."""
+        plain = _wrapped(factors, isinstance(factors, self._rslab.Ldlt))
+        if factors.dtype == "float64" and factors.n in getattr(factors, "inertia", ())[:2]:
+            return plain  # a definite matrix needs no pivoting
+        matrix = shifted(self.pencil, shift)
+        refined = Factors(partial(_refined, matrix, plain.solve), partial(_refined, matrix.T, plain.solve_transposed))
+        return next((found for found in (plain, refined) if _backward_error(matrix, found) <= BACKWARD_ERROR), None)
 
 
 def _is_symmetric(pencil: Pencil) -> bool:
-    """Whether LDLᵀ applies. It has no way to bring a pivot to a place where the whole pencil's diagonal is zero."""
     parts = [part for part in (pencil.matrix, pencil.mass) if part is not None]
-    if not (pencil.hermitian if pencil.real else not any((part != part.T).nnz for part in parts)):
-        return False
-    return pencil.mass is None or bool(np.all((pencil.matrix.diagonal() != 0) | (pencil.mass.diagonal() != 0)))
+    return pencil.hermitian if pencil.real else not any((part != part.T).nnz for part in parts)
 
 
-def _is_accurate(factors: rslab.Ldlt | rslab.Lu, matrix: sp.csr_array) -> bool:
-    target = np.random.default_rng(0).uniform(1, 2, matrix.shape[0]).astype(matrix.dtype)
-    solution = factors.solve(target)
+def _upper(matrix: sp.csr_array) -> sp.csr_array:
+    kept = matrix.indices >= np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    starts = np.append(0, np.cumsum(kept))[matrix.indptr].astype(matrix.indptr.dtype)
+    return sp.csr_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
+
+
+def _backward_error(matrix: sp.csr_array, factors: Factors) -> float:
+    target = np.random.default_rng(0).uniform(1, 2, (matrix.shape[0], 1)).astype(matrix.dtype)
     with np.errstate(all="ignore"):
-        errors = np.abs(matrix @ solution - target) / (abs(matrix) @ np.abs(solution) + target.real)
-    return bool(errors.max() <= BACKWARD_ERROR)
+        solution = factors.solve(target)
+        return float(np.max(np.abs(matrix @ solution - target) / (abs(matrix) @ np.abs(solution) + target.real)))
+
+
+def _refined(matrix: sp.sparray, solve: Callable[[Block], Block], block: Block) -> Block:
+    solution = solve(block)
+    return solution + solve(block - multiply(matrix, solution))
 
 
 def _wrapped(factors: rslab.Ldlt | rslab.Lu, symmetric: bool) -> Factors:

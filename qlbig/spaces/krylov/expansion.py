@@ -56,11 +56,13 @@ class Subspace:
     def __post_init__(self) -> None:
         self._planned_for = self.solver.backend
 
-    def follow_backend(self) -> None:
-        """Multigrid's poles were meant for one step each; factorisations need a few that cover the spectrum."""
-        if self.solver.backend is not self._planned_for and self.poles.adaptive:
+    def follow_backend(self) -> bool:
+        """Plan anew if the back end has changed: an iteration's poles were meant for one step each."""
+        changed = self.solver.backend is not self._planned_for and self.poles.adaptive
+        if changed:
             self.poles.active, self.poles.turn, self.poles.settled = self.plan_poles().active, 0, 0
         self._planned_for = self.solver.backend
+        return changed
 
     def width(self, shifts: Sequence[complex], directions: int) -> int:
         """The number of columns that these solves yield."""
@@ -108,7 +110,7 @@ class Expansion:
         newest = np.eye(side.basis.size, count, count - side.basis.size)
         coefficients = Images(0 * newest, newest, np.zeros((side.data.shape[1], count)))
         directions = replace(self.subspace.poles.after(self.directions, self.shifts), coefficients=coefficients)
-        return Expansion(self.subspace, directions, _shifts(self.subspace, directions, 0, 0))
+        return Expansion(self.subspace, directions, _shifts(self.subspace, directions, 0, 0, 0))
 
 
 def first_poles(
@@ -151,7 +153,7 @@ def plan_expansions(
         count = int(np.count_nonzero(directions.strengths >= weakest))
         if count and basis.size < basis.rows.total:
             kept = directions.strongest(count)
-            expansions.append(Expansion(subspace, kept, _shifts(subspace, kept, steps, spare / len(subspaces))))
+            expansions.append(Expansion(subspace, kept, _shifts(subspace, kept, target, steps, spare / len(subspaces))))
     return expansions
 
 
@@ -168,14 +170,14 @@ def expand(expansions: list[Expansion], target: float, spare: float) -> tuple[in
     ]
     _tidy(spare)
     started = time.perf_counter()
-    solutions = _solve(requests, spare)
+    solutions = _solve(requests, [expansion.subspace for expansion in expansions], spare)
     seconds = time.perf_counter() - started
     del requests
     _tidy(spare)
     return sum(expansion.subspace.side.extend(solutions.pop(0)) for expansion in expansions), seconds
 
 
-def _shifts(subspace: Subspace, directions: Directions, steps: float, spare: float) -> list[complex]:
+def _shifts(subspace: Subspace, directions: Directions, target: float, steps: float, spare: float) -> list[complex]:
     side, solver, count = subspace.side, subspace.solver, len(directions.strengths)
     if not side.basis.size and side.pencil.mass is None:
         return [math.inf]  # the data itself, which takes no solve
@@ -184,8 +186,9 @@ def _shifts(subspace: Subspace, directions: Directions, steps: float, spare: flo
     def has_room(shift: complex) -> bool:
         return subspace.bytes([shift], count) - subspace.bytes() + coming <= spare
 
-    if steps:
-        solver.reconsider(count, spare + solver.bytes() - coming)
+    if target > 0:
+        digits = math.log10(max(directions.strengths[0] / target, 10))
+        solver.reconsider(count, spare + solver.bytes() - coming, min(digits, 16))
     subspace.follow_backend()
     outlook = Outlook(solver.backend.costs().setup, subspace.step_work(count), steps, has_room)
     shifts = subspace.poles.take(directions, outlook)
@@ -199,7 +202,7 @@ def _tidy(spare: float) -> None:
         return_freed_memory()
 
 
-def _solve(requests: list[Request], spare: float) -> list[list[np.ndarray]]:
+def _solve(requests: list[Request], subspaces: list[Subspace], spare: float) -> list[list[np.ndarray]]:
     while True:
         together = spare >= max(request.solver.backend.costs().passing for request in requests)
         try:
@@ -208,3 +211,8 @@ def _solve(requests: list[Request], spare: float) -> list[list[np.ndarray]]:
             solver = breakdown.args[1]
             if not solver.fall_back(spare + solver.bytes()):
                 raise
+        for index, subspace in enumerate(subspaces):
+            if subspace.follow_backend():
+                requests[index] = replace(
+                    requests[index], shifts=subspace.poles.next_in_turn()[: len(requests[index].shifts)]
+                )

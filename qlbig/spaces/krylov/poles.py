@@ -69,7 +69,7 @@ class Poles:
                 self.active = _greedy(directions, self._candidates(directions), POLES_PER_STEP, self.real)
             elif self.turn >= max(self.settled, len(self.active) + WARM_UP * POLES_PER_STEP):
                 return self._adapt(directions, outlook)
-        return self._next_in_turn()
+        return self.next_in_turn()
 
     def after(self, directions: Directions, used: Sequence[complex]) -> Directions:
         """The directions with the residual that these poles are expected to leave at each point."""
@@ -78,7 +78,7 @@ class Poles:
         factors = _factors(_reflected(directions.points), used, self.real).prod(axis=0)
         return replace(directions, weights=directions.weights * factors)
 
-    def _next_in_turn(self) -> list[complex]:
+    def next_in_turn(self) -> list[complex]:
         count = min(POLES_PER_STEP, len(self.active))
         taken = [self.active[(self.turn + offset) % len(self.active)] for offset in range(count)]
         self.turn += count

@@ -1,0 +1,144 @@
+"""Multigrid's coarse spaces: smoothed aggregates of nodes, and classical ones, which can follow a flow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+Coarsen = Callable[[sp.csr_array], sp.csr_array | None]
+"""Gives the prolongation for a matrix with a positive diagonal, if it has one."""
+
+# Unknowns at a node: up to three displacements and three rotations.
+NODE_SIZES = (6, 5, 4, 3, 2)
+# A row takes a vector to zero if less than this share of its terms' size is left.
+VANISHING = 0.01
+# Aggregates follow the entries that oppose the diagonal by this share of it, and so do not cross a jump in a material.
+STRONG = 0.04
+# Jacobi's weight for smoothing the aggregates, over a row's sum of magnitudes, which overestimates the spectral radius.
+SMOOTHING = 1.6
+# Interpolation weights below this share of their row's largest only make the coarse matrix dense.
+NEGLIGIBLE = 0.1
+# On a mesh most links fall inside the aggregates or side by side. Where this share stays apart, smoothing fills in.
+SCATTERED = 0.35
+
+
+def coarsening_for(matrix: sp.csr_array, hermitian: bool) -> Coarsen:
+    """For a matrix in `local_order`. Aggregates are the cheaper, but fail on strong convection."""
+    nodes = nodes_of(matrix)
+    node_size = nodes.shape[1] if nodes.flags.c_contiguous else 1
+    classical = not np.iscomplexobj(matrix) and not hermitian and node_size == 1
+    return classical_step if classical else partial(aggregation_step, node_size=node_size)
+
+
+def classical_step(matrix: sp.csr_array) -> sp.csr_array | None:
+    """The prolongation of one step of Ruge and Stüben's coarsening; `None` if nothing is strongly linked."""
+    from pyamg import classical, strength  # slow to import, and small problems factorise
+
+    links = strength.classical_strength_of_connection(matrix, theta=0.25, norm="min")
+    coarse = classical.split.RS(links)
+    return (
+        sp.csr_array(classical.interpolate.direct_interpolation(matrix, links, coarse))
+        if 0 < coarse.sum() < len(coarse)
+        else None
+    )
+
+
+def aggregation_step(matrix: sp.csr_array, node_size: int) -> sp.csr_array | None:
+    """The prolongation of one step of smoothed aggregation, where the unknowns of a node stand together.
+
+    They are all interpolated alike, which keeps every translation in the coarse space.
+    """
+    graph = node_matrix(matrix, np.arange(matrix.shape[0]).reshape(-1, node_size)).real
+    step = _aggregated(sp.csr_array(graph + graph.T))
+    return step if step is None or node_size == 1 else sp.kron(step, sp.eye_array(node_size), format="csr")
+
+
+def galerkin(matrix: sp.csr_array, prolongation: sp.csr_array) -> sp.csr_array:
+    return sp.csr_array(prolongation.T) @ (matrix @ prolongation)
+
+
+def coarse_mass(mass: sp.csr_array | np.ndarray, step: sp.csr_array) -> sp.csr_array | np.ndarray:
+    """A diagonal mass stays diagonal, by lumping."""
+    return galerkin(mass, step) if sp.issparse(mass) else abs(step).T @ (mass * row_magnitudes(step))
+
+
+def nodes_of(matrix: sp.csr_array) -> np.ndarray:
+    """The unknowns, a node in each row. In a system such as elasticity, moving one component alone costs nothing."""
+    size = matrix.shape[0]
+    sample = matrix[np.random.default_rng(0).integers(size, size=256)]
+    for count in (count for count in NODE_SIZES if size % count == 0):
+        for nodes in (np.arange(size).reshape(-1, count), np.arange(size).reshape(count, -1).T):
+            components = np.empty(size, np.int32)
+            components[nodes] = np.arange(count)
+            forces, terms = (
+                sp.csr_array((values, components[sample.indices], sample.indptr), (sample.shape[0], count)).toarray()
+                for values in (sample.data, np.abs(sample.data))
+            )
+            free = np.abs(forces).max(axis=1) <= VANISHING * terms.sum(axis=1)
+            if np.mean(free & (np.count_nonzero(terms, axis=1) > 1)) > 0.4:  # the rest may be at the boundary
+                return nodes
+    return np.arange(size)[:, None]
+
+
+def node_matrix(matrix: sp.csr_array, nodes: np.ndarray) -> sp.csr_array:
+    """The trace of each block that links two nodes. For elasticity that is a multiple of the Laplacian."""
+    if nodes.shape[1] == 1:
+        return matrix
+    blocks = [matrix[unknowns][:, unknowns] for unknowns in nodes.T]
+    return sum(blocks[1:], blocks[0])
+
+
+def local_order(matrix: sp.csr_array, nodes: np.ndarray) -> np.ndarray:
+    """An order of the unknowns in which neighbours are near, so that products find their operands in the cache."""
+    return nodes[reverse_cuthill_mckee(node_matrix(matrix, nodes), symmetric_mode=True)].ravel()
+
+
+def roughness(matrix: sp.csr_array) -> float:
+    """The mean share of a row that is left when it meets a constant vector."""
+    return float(np.mean(np.abs(matrix.sum(axis=1)) / np.maximum(row_magnitudes(matrix), np.finfo(float).tiny)))
+
+
+def row_magnitudes(matrix: sp.csr_array) -> np.ndarray:
+    magnitudes = sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    return magnitudes @ np.ones(matrix.shape[1], magnitudes.dtype)
+
+
+def _aggregated(matrix: sp.csr_array) -> sp.csr_array | None:
+    """For a real symmetric matrix; `None` if too little is strongly linked."""
+    from pyamg.aggregation.aggregate import standard_aggregation  # slow to import
+
+    sizes, lengths = np.sqrt(np.abs(matrix.diagonal())), np.diff(matrix.indptr)
+    strong = -matrix.data > STRONG * np.repeat(sizes, lengths) * sizes[matrix.indices]
+    links = sp.csr_array((strong, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
+    links.eliminate_zeros()
+    if not links.nnz:
+        return None
+    plain = sp.csr_array(standard_aggregation(links)[0], dtype=float)
+    if not 0 < plain.shape[1] < 0.8 * plain.shape[0]:
+        return None
+    product = matrix @ plain
+    if (sp.csr_array(plain.T) @ product).nnz > SCATTERED * matrix.nnz:
+        return plain
+    sums = row_magnitudes(matrix)
+    return _truncated(plain - _scaled_rows(product, SMOOTHING / np.where(sums > 0, sums, 1)))
+
+
+def _scaled_rows(matrix: sp.csr_array, factors: np.ndarray) -> sp.csr_array:
+    matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
+    return matrix
+
+
+def _truncated(prolongation: sp.csr_array) -> sp.csr_array:
+    """Without its negligible weights, and with the same row sums."""
+    sums, sizes, lengths = prolongation.sum(axis=1), np.abs(prolongation.data), np.diff(prolongation.indptr)
+    largest = np.maximum.reduceat(sizes, prolongation.indptr[:-1][lengths > 0])
+    prolongation.data[sizes < NEGLIGIBLE * np.repeat(largest, lengths[lengths > 0])] = 0
+    prolongation.eliminate_zeros()
+    left = prolongation.sum(axis=1)
+    return _scaled_rows(
+        prolongation, np.divide(sums, left, out=np.ones_like(sums), where=np.abs(left) > np.abs(sums) / 2)
+    )
