@@ -1,0 +1,93 @@
+"""`qlbig reduce`."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qlbig.cli import report
+from qlbig.cli.flags import AsJson, merged_options, with_solver_flags
+from qlbig.cli.plot import DOTS_PER_INCH, FORMATS
+from qlbig.control.files import model_files, read_system
+from qlbig.control.picture import Comparison, draw
+from qlbig.control.system import check_goal
+from qlbig.errors import ConvergenceWarning, InputError
+from qlbig.io.atomic import replacing, require_writable
+from qlbig.io.exports import SUFFIXES
+from qlbig.plot.canvas import library
+
+# The suggested order bounds the error by this share of the largest Hankel value, which the peak gain is never below.
+SUGGESTED_SHARE = 0.01
+PRINTED_VALUES, VALUES_PER_LINE = 30, 6
+# A model up to this size is done too soon for progress to be worth showing.
+QUIET_STATES = 1000
+
+
+@with_solver_flags
+def reduce(
+    model: Annotated[
+        Path,
+        typer.Argument(
+            metavar="MODEL", help="A .mat or .npz file, or the name of the files NAME.A, NAME.B, ...", readable=False
+        ),
+    ],
+    flags: dict[str, object],
+    order: Annotated[int | None, typer.Option(metavar="COUNT", help="The number of states to keep.")] = None,
+    tol: Annotated[float | None, typer.Option(metavar="NUMBER", help="Or a bound on the response's error.")] = None,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="FILE", help="Save the reduced model as .mat or .npz.")
+    ] = None,
+    plot: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw the Hankel values and responses: .png, .pdf or .svg.")
+    ] = None,
+    name: Annotated[str | None, typer.Option(metavar="TEXT", help="The struct, in a file of several models.")] = None,
+    discrete: Annotated[bool, typer.Option("--discrete", help="The model is in discrete time.")] = False,
+    as_json: AsJson = False,
+) -> int:
+    """Reduce a control model by balanced truncation, with rtol = 1e-10 by default."""
+    suggesting = order is None and tol is None
+    if suggesting and output is not None:
+        raise InputError("--output needs --order or --tol; without all three, an order is suggested")
+    if not suggesting:
+        check_goal(order, tol)
+    for path, suffixes in ((output, SUFFIXES), (plot, FORMATS)):
+        if path is not None:
+            if Path(path).suffix.lower() not in suffixes:
+                raise InputError(f"cannot write {path}: the name must end in {', '.join(suffixes)}")
+            require_writable(path, model_files(model))
+    figure = library("figure").Figure() if plot else None
+
+    system = read_system(model, name, discrete=discrete or None)
+    options = merged_options({"progress": system.order > QUIET_STATES}, flags)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # reduce repeats them
+        values = system.hankel_values(**options)
+    small = system.reduce(order, SUGGESTED_SHARE * values.max(initial=1e-300) if suggesting else tol, **options)
+    if output:
+        small.save(output)
+    comparison = Comparison.of(system, small) if figure or not suggesting else None
+    if plot and figure and comparison:
+        draw(figure, values, small, comparison)
+        with replacing(plot) as draft:
+            figure.savefig(draft, format=Path(plot).suffix[1:].lower(), dpi=DOTS_PER_INCH)
+
+    error = float(comparison.error.max()) if comparison else None
+    if as_json:
+        figures = {"order": small.order, "error_bound": small.error_bound, "measured_error": error}
+        report.show_json({"converged": small.converged, "states": system.order, "hankel_values": values, **figures})
+    else:
+        lines = {"model": system.summary()}
+        for start in range(0, min(len(values), PRINTED_VALUES), VALUES_PER_LINE):
+            row = values[start : start + VALUES_PER_LINE]
+            lines[f"Hankel {start + 1}-{start + len(row)}"] = "  ".join(f"{value:.4e}" for value in row)
+        if suggesting:
+            lines["suggested"] = f"--order {small.order}, for an error below {SUGGESTED_SHARE:.0%} of the peak gain"
+        else:
+            lines["order"] = str(small.order)
+        lines["error bound"] = f"{small.error_bound:.3e}"
+        if comparison:
+            lines["measured error"] = f"{error:.3e}, the largest at {len(comparison.frequencies)} frequencies"
+        report.show(lines | ({"saved": ", ".join(filter(None, [output, plot]))} if output or plot else {}))
+    return report.SOLVED if small.converged else report.NOT_SOLVED

@@ -1,0 +1,98 @@
+"""Gramians from the solver, and their square roots."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from qlbig.api import Solver
+from qlbig.control.dynamics import Dynamics
+from qlbig.control.stability import UnstableSystemError, require_stable
+from qlbig.discrete import shows_singularity
+from qlbig.equation import Equation
+from qlbig.errors import InputError, SingularEquationError
+from qlbig.lowrank import LowRank, positive_root
+from qlbig.matrices.operands import adjoint
+from qlbig.options import Options
+from qlbig.result import Result
+from qlbig.runtime.rows import combine
+from qlbig.runtime.types import Block
+from qlbig.solver.loop import TRUSTED_RESIDUAL
+from qlbig.status import Status
+
+# This leaves a diffusion model's Hankel values five digits down to 1e-6 of the largest; the solver's default, three.
+HANKEL_RTOL = 1e-10
+# A random input has about 1 / n of its square along each mode, so no unstable one fits into a residual far below that.
+PROBE_SHARE = 1e-3
+# The Gramian of a random input has no low rank if the damping is light, so the search for unstable poles ends here.
+PROBE_STEPS = 25
+# A converged Gramian's negative part is error. Beyond this multiple of √rtol it is more than `converged` allows.
+INDEFINITE = 10.0
+
+
+class GramianSolver(Solver):
+    """Solves for one Gramian after another, in silence. A pencil and its transpose share their factorisations.
+
+    Unless the options have an `rtol`, it is `aim`, or as near to that as rounding allows.
+    """
+
+    def __init__(self, options: Mapping[str, object], aim: float = HANKEL_RTOL) -> None:
+        self._default_rtol = options.get("rtol") is None
+        super().__init__(**{**options, **({"rtol": aim} if self._default_rtol else {})})
+        self._options = self._driver.options
+
+    def pair(self, dynamics: Dynamics, B: Block, C: Block) -> tuple[Result, Result]:
+        """The controllability and the observability Gramian of a system that is checked to be stable."""
+        if dynamics.split:
+            self._options = replace(self._options, descriptor=True)
+        P = self.gramian(dynamics, B, "P")
+        require_stable(dynamics, (P if P.method == "dense" else self._probe(dynamics)).M.left)
+        Q = self.gramian(dynamics.T, C.T, "Q")
+        return P, replace(Q, X=Q.X.conj(), M=Q.M.conj())
+
+    def gramian(self, dynamics: Dynamics, B: Block, name: str) -> Result:
+        """The controllability Gramian. Each `name` has a checkpoint of its own."""
+        options = self._options
+        if options.checkpoint:
+            options = replace(options, checkpoint=f"{os.fspath(options.checkpoint)}.{name}")
+        result = self._solved(dynamics, B, options)
+        if self._default_rtol and result.status is Status.STAGNATED and result.residual <= TRUSTED_RESIDUAL:
+            # Rounding keeps a stiff model from the tighter aim. The basis is kept, so only the verdict is new.
+            options = replace(options, rtol=max(Options.rtol, 2 * result.residual))
+            result = self._solved(dynamics, B, options)
+        values = np.linalg.eigvalsh(result.M.core)
+        indefinite = -values.min(initial=0) > INDEFINITE * np.sqrt(options.rtol) * np.abs(values).max(initial=0)
+        if indefinite or not result.converged:
+            require_stable(dynamics, result.M.left)
+        if indefinite and result.converged:
+            raise UnstableSystemError.because("its Lyapunov equation has no semidefinite solution", dynamics.discrete)
+        return result
+
+    def _probe(self, dynamics: Dynamics) -> Result:
+        """The Gramian of a random input, whose basis holds the unstable modes that B and C miss too."""
+        size = dynamics.A.shape[0]
+        options = replace(self._options, rtol=PROBE_SHARE / size, maxiter=PROBE_STEPS)
+        options = replace(options, checkpoint=None, callback=None, progress=False)
+        return self._solved(dynamics, np.random.default_rng(options.seed).standard_normal((size, 1)), options)
+
+    def _solved(self, dynamics: Dynamics, B: Block, options: Options) -> Result:
+        pencil, self._driver.options = dynamics.continuous, options
+        try:
+            result = self._results(Equation(pencil.A, adjoint(pencil.A), None, -LowRank(B), mass=pencil.E), False)[0]
+            if result.status is Status.NON_UNIQUE:
+                raise SingularEquationError(result.message)
+        except (SingularEquationError, InputError) as error:
+            if not (shows_singularity(error) if dynamics.discrete else isinstance(error, SingularEquationError)):
+                raise
+            edge = "the unit circle" if dynamics.discrete else "the imaginary axis"
+            evidence = f"a pole lies on {edge} to working precision, or two are mirror images in it"
+            raise UnstableSystemError.because(evidence, dynamics.discrete) from error
+        return result
+
+
+def square_root(gramian: Result) -> Block:
+    """Z with Z Zᴴ the Gramian before it was compressed: what is small in one Gramian may be large in the other."""
+    return combine(gramian.M.left, positive_root(gramian.M.core))

@@ -1,0 +1,61 @@
+"""The solver as a plug-in for pyMOR 2026.1."""
+
+from __future__ import annotations
+
+import warnings
+
+from qlbig.control.dynamics import Dynamics
+from qlbig.control.gramians import GramianSolver, square_root
+from qlbig.errors import ConvergenceWarning, InputError
+from qlbig.matrices.operands import as_matrix
+from qlbig.options import Options
+from qlbig.runtime import threads
+
+try:
+    from pymor.algorithms.to_matrix import to_matrix
+    from pymor.core.exceptions import NoMatchingRuleError
+    from pymor.operators.constructions import IdentityOperator
+    from pymor.solvers.matrix_equations.equations import LyapunovEquation
+    from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
+    from pymor.vectorarrays.interface import VectorArray
+except ImportError as error:
+    raise ImportError(f'qlbig.control.pymor needs pyMOR 2026.1: pip install "qlbig[pymor]" ({error})') from error
+
+
+class LyapunovSolver(LyapunovSolverLR):
+    """pyMOR's low-rank solver for Lyapunov equations, in continuous and discrete time.
+
+    The factorisations of a controllability Gramian are kept until an observability Gramian has used them.
+
+    Args:
+        options: The solver's options as a dict, which is how pyMOR's `with_` passes them.
+        **keywords: The same as keywords; see `Options`. `rtol` is 1e-10 by default, like pyMOR's `adi_tol`.
+    """
+
+    _solver: GramianSolver | None = None
+
+    def __init__(self, options: dict[str, object] | None = None, **keywords: object) -> None:
+        self.options = (options or {}) | keywords
+        Options.from_keywords(self.options)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_solver": None}  # factorisations cannot be pickled
+
+    def _solve(self, equation: LyapunovEquation) -> VectorArray:
+        plain = equation.E is None or isinstance(equation.E, IdentityOperator)
+        try:
+            A, E = as_matrix(to_matrix(equation.A), "A"), None if plain else as_matrix(to_matrix(equation.E), "E")
+        except (NoMatchingRuleError, NotImplementedError) as error:
+            raise InputError(
+                f"qlbig needs the entries of A and E, which pyMOR's to_matrix cannot give: {error}"
+            ) from None
+        dynamics, B = Dynamics(A, E, not equation.cont_time), equation.B.to_numpy()
+        solver = self._solver or GramianSolver(self.options)
+        self._solver = None if equation.trans else solver
+        # The conjugate of the adjoint equation is the transposed one, which the same factors serve.
+        result = solver.gramian(dynamics.T, B.conj(), "Q") if equation.trans else solver.gramian(dynamics, B, "P")
+        if not result.converged:
+            warnings.warn(f"{result.status.name}: {result.message}", ConvergenceWarning, stacklevel=3)
+        with threads.pool():
+            Z = square_root(result)
+        return equation.A.source.from_numpy(Z.conj() if equation.trans else Z)

@@ -1,0 +1,62 @@
+import json
+import re
+
+import numpy as np
+import pytest
+import scipy.io
+
+from qlbig.cli import main
+from qlbig.control import System
+from tests.control.models import exact_gramians, exact_response, largest_gain, random_system
+
+SYSTEM = random_system(with_mass=True)
+VALUES = exact_gramians(SYSTEM)[2]
+
+
+@pytest.fixture(autouse=True)
+def model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.savemat("model.mat", {name: getattr(SYSTEM, name) for name in "ABCDE"})
+
+
+def test_reduces_saves_and_draws(tmp_path, capsys):
+    assert main(["reduce", "model.mat", "--order", "4", "-o", "small.mat", "--plot", "hankel.png"]) == 0
+    printed, saved = capsys.readouterr().out, scipy.io.loadmat("small.mat")
+    small, frequencies = System(*(saved[name] for name in "ABCD")), np.geomspace(1e-2, 1e2, 200)
+    error = largest_gain(exact_response(small, frequencies) - exact_response(SYSTEM, frequencies))
+    assert small.order == 4
+    assert f"{VALUES[0]:.4e}" in printed
+    assert f"{2 * VALUES[4:].sum():.3e}" in printed
+    assert float(re.search(r"measured error +([^,]+)", printed)[1]) == pytest.approx(error, 0.02)
+    assert (tmp_path / "hankel.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_suggests_an_order(capsys):
+    assert main(["reduce", "model.mat"]) == 0
+    order = next(order for order in range(13) if 2 * VALUES[order:].sum() <= 0.01 * VALUES[0])
+    assert f"--order {order}," in capsys.readouterr().out
+
+
+def test_json_with_solver_flags(capsys):
+    assert main(["reduce", "model.mat", "--tol", "0.5", "--json", "--method", "rational"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert record["hankel_values"][:6] == pytest.approx(VALUES[:6])
+    assert record["measured_error"] <= record["error_bound"] <= 0.5
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("--discrete", "unstable"),
+        ("--order 0", "at least 1"),
+        ("--order 2 --tol 1", "either order"),
+        ("-o small.mat", "needs --order"),
+        ("--order 2 -o small.h5", "must end in"),
+        ("--order 2 -o model.mat", "would overwrite"),
+        ("--plot nowhere/hankel.png", "no folder"),
+    ],
+)
+def test_bad_input_writes_nothing(arguments, cause, tmp_path, capsys):
+    assert main(["reduce", "model.mat", *arguments.split()]) == 2
+    assert cause in capsys.readouterr().err
+    assert [file.name for file in tmp_path.iterdir()] == ["model.mat"]
