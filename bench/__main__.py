@@ -1,56 +1,55 @@
-"""qlbig beside its peers, each in a fresh process: `python -m bench [--quick] [PROBLEM.toml …]`."""
+"""qlbig beside its release and its peers, each in a fresh process: `python -m bench [--quick] [PROBLEM.toml …]`."""
 
 from __future__ import annotations
 
 import argparse
-import importlib.util
+import io
 import json
+import pickle
+import signal
+import subprocess
 import sys
+import tarfile
 import tempfile
+import time
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from bench import report
-from bench.cases import FULL, QUICK, Case, needs_shared, problem_file, shared_folder
+from bench.cases import FULL, QUICK, RELEASE, Case, shared_folder
 from bench.process import measure
 from bench.report import Record
 
-# A short run is repeated, for qlbig and its peers alike, and the median is reported.
-REPEATS = 3
-REPEAT_BELOW_SECONDS = 10
+# A short run is repeated, for qlbig and its references alike, and the median is reported.
+REPEATS, REPEAT_BELOW_SECONDS = 3, 1.0
+# A reference is stopped once it has run this many times as long as the target needs, but never before these seconds.
+MARGIN, LEAST_SECONDS = 1.2, 6.0
 
 
 def main() -> int:
     options = _arguments()
-    cases = [Case(str(path), "your problems", path, dense=True) for path in options.problems] or (
-        QUICK if options.quick else FULL
-    )
-    if unknown := set(options.only) - {case.name for case in cases}:
-        sys.exit(f"no case is named {', '.join(unknown)}; there are {', '.join(case.name for case in cases)}")
-    cases = [case for case in cases if not options.only or case.name in options.only]
-    if shared_folder() is None:
-        print("QLBIG_SHARED does not name the folder with the yardstick, so pyMOR and the rail are skipped.")
-        cases = [case for case in cases if not needs_shared(case)]
     options.output.mkdir(parents=True, exist_ok=True)
     stem = options.output / ("scaling-quick" if options.quick else "scaling")
     records: list[Record] = []
+    cases = _cases(options)
     print(report.HEADER)
-    for case in cases:
-        records.append(_run_case(case, options))
-        print(report.row(records[-1]), flush=True)
-        document = {"machine": report.machine(), "rtol": options.rtol, "cases": records}
-        stem.with_suffix(".json").write_text(json.dumps(document))
+    with tempfile.TemporaryDirectory() as scratch:
+        _unpack_release(Path(scratch))
+        for case in cases:
+            records.append(_run_case(case, Path(scratch), options))
+            print(report.row(records[-1], records), flush=True)
+            document = {"machine": report.machine(), "rtol": options.rtol, "cases": records}
+            stem.with_suffix(".json").write_text(json.dumps(document))
+            stem.with_suffix(".md").write_text(report.table(records), encoding="utf-8")
     report.plot(records, stem.with_suffix(".png"))
-    print(*report.growth(records), f"Wrote {stem}.json and {stem}.png", sep="\n")
-    failures = [
-        (record["name"], name, run["failure"])
-        for record in records
-        for name, run in record.items()
-        if isinstance(run, dict) and "failure" in run
-    ]
-    for failure in failures:
-        print("{}, {}: {}".format(*failure), file=sys.stderr)
-    return 1 if failures else 0
+    print(f"\nWrote {stem}.json, .md and .png")
+    runs = [(record["name"], name, run) for record in records for name, run in record.items() if name in report.SOLVERS]
+    for case_name, name, run in runs:
+        if note := run.get("failure") or run.get("skipped"):
+            print(f"{case_name}, {name}: {'skipped, as ' * ('skipped' in run)}{note}", file=sys.stderr)
+    return 1 if any("failure" in run for _, _, run in runs) else 0
 
 
 def _arguments() -> argparse.Namespace:
@@ -58,45 +57,76 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("problems", nargs="*", type=Path, help="your own problem files, one for each size")
     parser.add_argument("--quick", action="store_true", help="small cases, once each, to check the answers")
     parser.add_argument("--only", action="append", default=[], metavar="CASE", help="a case to run; may be repeated")
-    parser.add_argument("--no-peers", action="store_true", help="run qlbig's default alone")
+    parser.add_argument("--whole", action="store_true", help="run every case and reference, each to its end")
+    parser.add_argument("--no-peers", action="store_true", help="run qlbig alone")
+    parser.add_argument("--linear-solver", default="auto", help="for qlbig, but not for the release")
     parser.add_argument("--rtol", type=float, default=1e-8)
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results", metavar="FOLDER")
     return parser.parse_args()
 
 
-def _run_case(case: Case, options: argparse.Namespace) -> Record:
-    with tempfile.TemporaryDirectory() as scratch:
-        problem, result = problem_file(case, Path(scratch)), Path(scratch) / "result.h5"
-        named = json.dumps(None if isinstance(case.problem, Path) else case.problem)
+def _cases(options: argparse.Namespace) -> list[Case]:
+    own = [Case(path, others=("pymor", "scipy")) for path in options.problems]
+    cases = own or (QUICK if options.quick else FULL)
+    wanted = {name.replace(" ", "") for name in options.only}
+    if unknown := wanted - {case.name.replace(" ", "") for case in cases}:
+        sys.exit(f"no case is named {', '.join(sorted(unknown))}; there are {', '.join(case.name for case in cases)}")
+    cases = [
+        case for case in cases if (case.name.replace(" ", "") in wanted if wanted else options.whole or not case.slow)
+    ]
+    if shared_folder() is None:
+        print(
+            "QLBIG_SHARED does not name the yardstick's folder, so pyMOR, the field problems and the rail are skipped."
+        )
+        cases = [case for case in cases if not case.needs_shared]
+    return cases
 
-        def worker(job: str) -> Record:
-            run = measure(["bench.worker", job, named, problem, result, options.rtol])
-            return {"failure": run.errors} if run.output is None else run.output | {"peak": run.peak}
 
-        def solve(*flags: str) -> Record:
-            limit = ["--max-memory", case.max_memory] if case.max_memory else []
-            run = measure(
-                ["qlbig", "solve", "-o", result, "--json", "--rtol", options.rtol, *limit, *flags, "--", problem]
+def _unpack_release(folder: Path) -> None:
+    """Where git or the commit is missing, the release's jobs say so."""
+    with suppress(OSError, subprocess.CalledProcessError):
+        command = ["git", "-C", Path(__file__).parents[1], "archive", RELEASE, "qlbig"]
+        with tarfile.open(
+            fileobj=io.BytesIO(subprocess.run(command, capture_output=True, check=True).stdout)
+        ) as archive:
+            archive.extractall(folder, filter="data")
+
+
+def _run_case(case: Case, scratch: Path, options: argparse.Namespace) -> Record:
+    def run(name: str, limit: float = 0.0, linear_solver: str = "auto") -> Record:
+        job = {"case": case, "scratch": scratch, "rtol": options.rtol, "limit": limit, "linear_solver": linear_solver}
+        (scratch / "job").write_bytes(pickle.dumps(job))
+        started, measured = time.time(), measure(["bench.worker", name, scratch / "job"])
+        if measured.output is None:
+            return (
+                {"seconds": limit, "stopped": True}
+                if measured.status == -signal.SIGALRM
+                else {"failure": measured.errors}
             )
-            if run.output is None or not run.output["converged"]:
-                return {"failure": run.output["message"] if run.output else run.errors}
-            figures = (
-                run.output | worker("check") | {"command_seconds": run.seconds, "peak": run.peak, "trace": run.trace}
-            )
-            if "failure" not in figures and not figures["checked_residual"] <= options.rtol:
-                figures["failure"] = f"marked converged, but the residual is {figures['checked_residual']:.2e}"
-            return figures
+        until = measured.output.pop("ended", started) - started  # the check comes after that
+        return measured.output | {"trace": [point for point in measured.trace if point[0] <= until]}
 
-        jobs: dict[str, Callable[[], Record]] = {"qlbig": solve}
-        if not options.no_peers and case.peer:
-            jobs["pymor"] = lambda: worker("pymor")
-            if case.dense:
-                jobs["scipy"] = lambda: worker("scipy")
-            if importlib.util.find_spec("pypardiso") and not options.quick:
-                jobs["pardiso"] = lambda: solve("--linear-solver", "pardiso")
-        targets = {"speedup_target": case.speedup, "memory_target": case.memory}
-        runs = {name: _median_run(job, 1 if options.quick else REPEATS) for name, job in jobs.items()}
-        return {"name": case.name, "family": case.family} | targets | runs
+    repeats = 1 if options.quick else REPEATS
+    own = run("make")
+    if "failure" not in own:
+        own = _judged(_median_run(partial(run, "qlbig", 0.0, options.linear_solver), repeats), case, options.rtol)
+    record = {key: getattr(case, key) for key in ("name", "family", "targets", "memory", "growth")} | {"qlbig": own}
+    if "failure" not in own and not options.no_peers:
+        whole = options.whole or not case.targets
+        for name in [*case.targets, *(case.others if whole else ())]:
+            limit = 0.0 if whole else max(MARGIN * case.targets[name] * own["seconds"], LEAST_SECONDS)
+            record[name] = _median_run(partial(run, name, limit), repeats)
+    return record
+
+
+def _judged(run: Record, case: Case, rtol: float) -> Record:
+    if "failure" in run or (case.may_stop and not run["converged"]):
+        return run
+    if not run["converged"]:
+        return run | {"failure": run["message"]}
+    if not run["checked_residual"] <= rtol:
+        return run | {"failure": f"marked converged, but the residual is {run['checked_residual']:.2e}"}
+    return run
 
 
 def _median_run(job: Callable[[], Record], repeats: int) -> Record:

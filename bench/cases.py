@@ -1,110 +1,126 @@
-"""The problems that are measured, each as a problem file for the `qlbig` command."""
+"""The problems that are measured, and what each is held to."""
 
 from __future__ import annotations
 
 import importlib.util
-import json
 import os
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
+
+# The commit that the "release" reference is taken from.
+RELEASE = "f1260de"
 
 
 @dataclass(frozen=True)
 class Case:
     """
     Attributes:
-        family: Cases of one family are joined by a line in the plots.
-        problem: A function of the yardstick with its arguments, or the path of a problem file.
-        peer, dense: Whether pyMOR, and SciPy's dense solver, can take it in minutes.
-        speedup: How many times as fast as pyMOR qlbig aims to be.
-        memory: The peak, in bytes, that the whole command aims to stay under.
+        function: A function of the yardstick or of the field problems, or the path of a problem file.
+        targets: How many times as fast as "release" or "pymor" qlbig aims to be.
+        others: References that run only when whole times are asked for.
+        memory: The peak, in bytes, that the process aims to stay under.
+        growth: The case of a tenth of the size, and how many times its time this one aims to stay under.
+        may_stop: Whether a run that stops and says why is an answer too.
+        slow: Whether the case itself runs only when whole times are asked for, or by name.
     """
 
-    name: str
-    family: str
-    problem: tuple[str | int, ...] | Path
-    peer: bool = True
-    dense: bool = False
-    speedup: float | None = None
+    function: str | Path
+    arguments: tuple[int, ...] = ()
+    keywords: dict[str, float] = field(default_factory=dict)
+    targets: dict[str, float] = field(default_factory=dict)
+    others: tuple[str, ...] = ()
     memory: float | None = None
     max_memory: str | None = None
+    growth: tuple[str, float] | None = None
+    may_stop: bool = False
+    slow: bool = False
+
+    @property
+    def name(self) -> str:
+        if isinstance(self.function, Path):
+            return str(self.function)
+        if self.function == "rail":
+            return f"rail_{self.arguments[0]}"
+        arguments = [*map(str, self.arguments), *(f"{key}={value:g}" for key, value in self.keywords.items())]
+        return f"{self.function}({','.join(arguments)})" + (f"/{self.max_memory}" if self.max_memory else "")
+
+    @property
+    def family(self) -> str:
+        """Cases of one family are joined by a line in the plots."""
+        if isinstance(self.function, Path):
+            return "your problems"
+        return ", ".join(
+            [self.function, *["3-D"] * (self.arguments[1:] == (3,)), *self.keywords, *filter(None, [self.max_memory])]
+        )
+
+    @property
+    def in_field(self) -> bool:
+        return isinstance(self.function, str) and self.function not in ("heat", "convection", "rail")
+
+    @property
+    def needs_shared(self) -> bool:
+        return self.in_field or self.function == "rail"
 
 
-def heat(points: int, **targets: object) -> Case:
-    return Case(f"heat({points})", "heat, 2-D", ("heat", points, 2), **targets)
-
-
-def cube(points: int, **targets: object) -> Case:
-    return Case(f"heat({points},3)", "heat, 3-D", ("heat", points, 3), **targets)
-
-
-def convection(points: int, **targets: object) -> Case:
-    return Case(f"convection({points})", "convection", ("convection", points), **targets)
-
-
-def rail(size: int, **targets: object) -> Case:
-    return Case(f"rail_{size}", "rail", ("rail", size), **targets)
+def yardstick(function: str, *arguments: int, peer: bool = True, **settings: object) -> Case:
+    return Case(function, arguments, targets={"release": 1}, others=("pymor",) if peer else (), **settings)
 
 
 FULL = [
-    heat(20, dense=True),
-    heat(32, dense=True),
-    heat(45, dense=True),
-    heat(100),
-    heat(316),
-    heat(500, speedup=6),
-    heat(1000, speedup=8, memory=3.5e9),
-    Case("heat(1000)/2GB", "heat, 2-D, within 2 GB", ("heat", 1000, 2), peer=False, memory=2e9, max_memory="2GB"),
-    heat(2000, peer=False, memory=14e9),
-    convection(100),
-    convection(250, speedup=10),
-    rail(5177),
-    rail(20209, speedup=5),
-    cube(30, speedup=30),
-    cube(60, peer=False),
-    cube(100, peer=False, memory=3e9),
+    Case("mesh_heat", (36, 3), {"contrast": 1e4}, {"release": 10}),
+    Case("elasticity", (22,), {"poisson": 0.49}, {"release": 10}),
+    Case("elasticity", (30,), targets={"release": 8}),
+    Case("elasticity", (45,), memory=4e9),
+    Case("vibration", (80,), targets={"pymor": 4}),
+    Case("vibration", (40,), {"damping": 0.005}, {"pymor": 1}, may_stop=True),
+    Case("network", (100_000,), targets={"release": 4}),
+    Case("network", (1_000_000,), memory=3e9, growth=("network(100000)", 13)),
+    Case("many_inputs", (200,), targets={"pymor": 1.5}),
+    Case("mesh_heat", (60, 3), targets={"release": 2}),
+    Case("mesh_heat", (400,), targets={"pymor": 20}),
+    Case("mesh_flow", (250,), targets={"pymor": 20}),
+    *(Case("heat", (points,), targets={"pymor": 1, "release": 1}, others=("scipy",)) for points in (20, 32, 44)),
+    yardstick("heat", 100),
+    yardstick("heat", 316),
+    yardstick("heat", 500),
+    yardstick("heat", 1000, memory=1.5e9, growth=("heat(316)", 18)),
+    Case("heat", (1000,), memory=1.5e9, max_memory="1.5GB"),
+    yardstick("heat", 2000, peer=False, memory=14e9, slow=True),
+    yardstick("convection", 100),
+    yardstick("convection", 250),
+    yardstick("rail", 5177),
+    yardstick("rail", 20209),
+    yardstick("heat", 30, 3),
+    yardstick("heat", 60, 3, peer=False),
+    yardstick("heat", 100, 3, peer=False, memory=3e9),
 ]
-QUICK = [heat(16, dense=True), heat(50), convection(40), rail(1357), cube(12)]
+QUICK = [
+    Case("heat", (16,), others=("pymor", "scipy")),
+    Case("heat", (12, 3), others=("release",)),
+    Case("convection", (40,)),
+    Case("rail", (1357,)),
+    Case("elasticity", (8,), {"poisson": 0.45}),
+    Case("network", (5000,)),
+]
 
 
 def shared_folder() -> Path | None:
-    """The folder with the yardstick, the peer's call and the public models."""
+    """The folder with the yardstick, the field problems, the peer's call and the public models."""
     folder = os.environ.get("QLBIG_SHARED")
     return Path(folder).resolve() if folder and Path(folder).is_dir() else None
 
 
 def shared_module(name: str) -> ModuleType:
-    specification = importlib.util.spec_from_file_location(name, shared_folder() / f"{name}.py")
-    module = sys.modules[name] = importlib.util.module_from_spec(specification)
-    specification.loader.exec_module(module)
-    return module
+    if name != "yardstick":
+        shared_module("yardstick")  # the others import it
+    if name not in sys.modules:
+        specification = importlib.util.spec_from_file_location(name, shared_folder() / f"{name}.py")
+        sys.modules[name] = importlib.util.module_from_spec(specification)
+        specification.loader.exec_module(sys.modules[name])
+    return sys.modules[name]
 
 
 def rail_file(size: int) -> Path:
     return shared_folder() / "benchmarks" / "rail" / f"rail_{size}.mat"
-
-
-def needs_shared(case: Case) -> bool:
-    return not isinstance(case.problem, Path) and case.problem[0] == "rail"
-
-
-def problem_file(case: Case, scratch: Path) -> Path:
-    if isinstance(case.problem, Path):
-        return case.problem
-    name, size, *dimensions = case.problem
-    if name == "rail":
-        file = f"file = {json.dumps(str(rail_file(size)), ensure_ascii=False)}"
-        lines = [
-            f'A = {{ {file}, name = "A", scale = -1 }}',
-            f'mass = {{ {file}, name = "E" }}',
-            f'C = {{ left = {{ {file}, name = "B", columns = [6] }} }}',
-            f'D = {{ left = {{ {file}, name = "B", columns = [0, 1, 2, 3, 4, 5] }} }}',
-        ]
-    else:
-        extra = "".join(f", dimensions = {count}" for count in dimensions)
-        lines = [f'gallery = {{ name = "{name}", points = {size}{extra} }}']
-    path = scratch / "problem.toml"
-    path.write_text("\n".join(["[equation]", *lines, ""]), encoding="utf-8")
-    return path

@@ -27,6 +27,7 @@ class Measured:
         output: The JSON that the command printed last, or `None`.
         peak: `ru_maxrss`, in bytes.
         trace: (seconds, resident bytes), from memory_profiler.
+        status: The exit status, or minus the signal that ended it.
     """
 
     output: Any
@@ -34,6 +35,7 @@ class Measured:
     seconds: float
     peak: int
     trace: list[tuple[float, int]]
+    status: int
 
 
 def measure(arguments: Sequence[object]) -> Measured:
@@ -57,7 +59,7 @@ def measure(arguments: Sequence[object]) -> Measured:
         lines = output.read().splitlines()
         peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         message = errors.read().strip() or f"exit status {process.returncode}"
-        return Measured(json.loads(lines[-1]) if lines else None, message, seconds, peak, trace)
+        return Measured(json.loads(lines[-1]) if lines else None, message, seconds, peak, trace, process.returncode)
 
 
 def _sample(pid: int, started: float, ended: threading.Event, trace: list[tuple[float, int]]) -> None:

@@ -12,21 +12,10 @@ import psutil
 
 Record = dict[str, Any]
 
-COLUMNS = "{:<18} {:>9} {:>8} {:>7} {:>6} {:>8} {:>8} {:>8} {:>8} {:>8} {:>9}  {}"
-HEADER = COLUMNS.format(
-    "case",
-    "n",
-    "qlbig s",
-    "floor s",
-    "other",
-    "pyMOR s",
-    "ratio",
-    "pardiso",
-    "SciPy s",
-    "peak GB",
-    "residual",
-    "targets",
-)
+SOLVERS = {"qlbig": "qlbig", "release": "the release", "pymor": "pyMOR", "scipy": "SciPy, dense"}
+HEADER = """\
+| Problem | n | Solver | Rank of X | Seconds | In solves | Peak, GB | Residual | Times as fast as | Targets |
+|---|--:|---|--:|--:|--:|--:|--:|---|---|"""
 
 
 def machine() -> Record:
@@ -40,39 +29,51 @@ def machine() -> Record:
         "memory": psutil.virtual_memory().total,
         "system": platform.platform(),
         "python": platform.python_version(),
-        "versions": {name: installed.get(name) for name in ("qlbig", "numpy", "scipy", "pyamg", "pymor", "pypardiso")},
+        "versions": {name: installed.get(name) for name in ("qlbig", "numpy", "scipy", "pyamg", "rslab", "pymor")},
     }
 
 
-def row(record: Record) -> str:
-    own = record["qlbig"]
-    if "failure" in own:
-        return f"{record['name']:<18} FAILED: {own['failure']}"
-    peer, pardiso, dense = (record.get(name, {}).get("seconds") for name in ("pymor", "pardiso", "scipy"))
-    ratio = peer and peer / own["seconds"]
-    targets = []
-    if ratio and record["speedup_target"]:
-        targets.append(f"{record['speedup_target']:g}× {'met' if ratio >= record['speedup_target'] else 'MISSED'}")
-    if record["memory_target"]:
-        targets.append(
-            f"{record['memory_target'] / 1e9:g} GB {'met' if own['peak'] <= record['memory_target'] else 'MISSED'}"
-        )
-    times = [
-        f"{value:.2f}" if value else "–"
-        for value in (own["seconds"], own["linear_seconds"], peer, ratio, pardiso, dense)
+def table(records: list[Record]) -> str:
+    """In Markdown, as docs/benchmarks.md shows it."""
+    return "\n".join([HEADER, *(row(record, records) for record in records), ""])
+
+
+def row(record: Record, records: list[Record]) -> str:
+    own, name = record["qlbig"], "`" + record["name"].replace("|", "\\|").replace("`", "'") + "`"
+    if "seconds" not in own:
+        return f"| {name} |{' |' * 8} FAILED |"
+    cells = [f"{own['n']:,}", own["solver"], str(own["rank"]), _figure(own["seconds"])]
+    cells += [
+        f"{own['linear_seconds'] / own['seconds']:.0%}",
+        f"{own['peak'] / 1e9:.2f}",
+        f"{own['checked_residual']:.0e}",
     ]
-    other = f"{1 - own['linear_seconds'] / own['seconds']:.0%}"
-    figures = f"{own['peak'] / 1e9:.2f}", f"{own['checked_residual']:.1e}"
-    return COLUMNS.format(record["name"], f"{own['n']:,}", *times[:2], other, *times[2:], *figures, ", ".join(targets))
+    ratios = [
+        f"{title}: {'more than ' * ('stopped' in run)}{_figure(run['seconds'] / own['seconds'])}"
+        + " (not converged)" * (run.get("converged") is False)
+        for solver, title in SOLVERS.items()
+        if solver != "qlbig" and "seconds" in (run := record.get(solver, {}))
+    ]
+    return "| " + " | ".join([name, *cells, "; ".join(ratios), "; ".join(_verdicts(record, records))]) + " |"
 
 
-def growth(records: list[Record]) -> list[str]:
-    """How the whole command grows over ten times the size."""
-    runs = {record["name"]: record["qlbig"] for record in records if "failure" not in record["qlbig"]}
-    if not {"heat(316)", "heat(1000)"} <= runs.keys():
-        return []
-    time, memory = (runs["heat(1000)"][key] / runs["heat(316)"][key] for key in ("command_seconds", "peak"))
-    return [f"heat(316) to heat(1000): time grows {time:.1f}× (target: 18), memory {memory:.1f}× (target: 12)"]
+def _verdicts(record: Record, records: list[Record]) -> list[str]:
+    own, targets = record["qlbig"], {}
+    for solver, ratio in record["targets"].items():
+        if "seconds" in record.get(solver, {}):
+            targets[f"{ratio:g}× {SOLVERS[solver]}"] = record[solver]["seconds"] >= ratio * own["seconds"]
+    if record["memory"]:
+        targets[f"{record['memory'] / 1e9:g} GB"] = own["peak"] <= record["memory"]
+    for other in records:
+        if record["growth"] and other["name"] == record["growth"][0] and "seconds" in other["qlbig"]:
+            growth, most = own["seconds"] / other["qlbig"]["seconds"], record["growth"][1]
+            targets[f"{_figure(growth)} times `{other['name']}`, {most:g} at most"] = growth <= most
+    state = ["FAILED"] if "failure" in own else [] if own["converged"] else ["stops, with the cause"]
+    return [*state, *(f"{target}: {'met' if met else 'MISSED'}" for target, met in targets.items())]
+
+
+def _figure(value: float) -> str:
+    return f"{value:.2g}" if value < 10 else f"{value:.0f}"
 
 
 def plot(records: list[Record], path: Path) -> None:
@@ -88,12 +89,12 @@ def plot(records: list[Record], path: Path) -> None:
     time_axes, memory_axes, trace_axes = figure.subplots(1, 3)
     for index, family in enumerate(dict.fromkeys(record["family"] for record in records)):
         members = [record for record in records if record["family"] == family]
-        for solver, label, line in (("qlbig", "qlbig", "-"), ("pymor", "pyMOR", "--"), ("scipy", "SciPy, dense", ":")):
-            runs = [(record["qlbig"]["n"], record[solver]) for record in members if "seconds" in record.get(solver, {})]
+        for (solver, label), line in zip(SOLVERS.items(), ("-", "-.", "--", ":"), strict=True):
+            runs = [(record["qlbig"]["n"], record[solver]) for record in members if "peak" in record.get(solver, {})]
             if runs:
                 sizes = [size for size, _ in runs]
                 style = {"color": f"C{index}", "marker": "os^Dv"[index % 5], "linestyle": line}
-                style["fillstyle"] = {"qlbig": "full", "pymor": "none", "scipy": "left"}[solver]
+                style["fillstyle"] = {"qlbig": "full", "release": "top", "pymor": "none", "scipy": "left"}[solver]
                 time_axes.loglog(sizes, [run["seconds"] for _, run in runs], label=f"{label}: {family}", **style)
                 memory_axes.loglog(sizes, [run["peak"] / 1e9 for _, run in runs], **style)
     time_axes.set(xlabel="n", ylabel="seconds to solve")

@@ -1,59 +1,107 @@
-"""One job in a process of its own: check an answer, or time a peer. Prints one JSON object."""
+"""One job in a process of its own: make a problem, solve it, or time a reference. Prints one JSON object."""
 
 from __future__ import annotations
 
 import json
+import pickle
+import resource
+import signal
 import sys
 import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-import qlbig
-from bench.cases import rail_file, shared_folder, shared_module
+from bench.cases import Case, rail_file, shared_folder, shared_module
+
+if TYPE_CHECKING:
+    import qlbig
 
 # SciPy's dense solver takes minutes beyond this many rows.
 DENSE_ROWS = 2100
 
 
 class Unsuitable(Exception):
-    """This problem is not one that the yardstick or the peer can take."""
+    """This problem is not one that the yardstick or the reference can take."""
 
 
-def check(specification: Any, file: str, result_file: str, rtol: str) -> dict[str, Any]:
-    result = qlbig.load(result_file)
-    figures = {"n": max(result.X.shape), "linear_seconds": result.linear_seconds}
-    figures["dimension"] = result.history[-1].dimension
-    try:
-        problem = _yardstick_problem(specification, file)
-    except Unsuitable:
-        equation = qlbig.load_problem(file).equation
-        terms = [sigma * C for sigma, (_, C) in zip(np.atleast_1d(result.sigma), equation.terms, strict=False)]
-        if not all(isinstance(term, qlbig.LowRank) for term in terms):
-            terms = [term if isinstance(term, np.ndarray) else term.toarray() for term in terms]
-        scale = max(_norm(equation.D), _norm(sum(terms[1:], terms[0])) if terms else 0)
-        residual = qlbig.residual(equation, result.X).norm() / (scale or 1)
-        return figures | {"checked_residual": residual, "checked_by": "qlbig.residual"}
-    X = (result.X.left @ result.X.core, result.X.right)
-    residual = shared_module("yardstick").relative_residual(problem, X, result.sigma)
-    return figures | {"checked_residual": residual, "checked_by": "yardstick"}
+@dataclass(frozen=True)
+class Job:
+    """
+    Attributes:
+        scratch: The folder with the problem that `make` has stored, and the release.
+        limit: The seconds after which the solve is ended by SIGALRM; 0 for none.
+    """
+
+    case: Case
+    scratch: Path
+    rtol: float
+    limit: float = 0.0
+    linear_solver: str = "auto"
+
+    @property
+    def stored(self) -> Path:
+        return self.scratch / "problem.pickle"
 
 
-def pymor(specification: Any, file: str, result_file: str, rtol: str) -> dict[str, Any]:
-    problem = _yardstick_problem(specification, file)
-    if problem.A.diagonal().real.sum() < 0 or any(np.iscomplexobj(part) for part in (problem.A, problem.B)):
-        raise Unsuitable("the peer's call takes real matrices with their spectra in the right half-plane")
-    if problem.B is not problem.A and (problem.E is not None or problem.F is not None):
-        raise Unsuitable("the peer's call takes a mass matrix only where B = A")
-    return {"seconds": shared_module("peer").seconds(problem, float(rtol))}
+def make(job: Job) -> dict[str, Any]:
+    """The yardstick builds a named problem itself, so that the check shares nothing with qlbig."""
+    case = job.case
+    if shared_folder() and not isinstance(case.function, Path):
+        function = getattr(shared_module("field" if case.in_field else "yardstick"), case.function)
+        problem = (
+            function(rail_file(*case.arguments))
+            if case.function == "rail"
+            else function(*case.arguments, **case.keywords)
+        )
+        job.stored.write_bytes(pickle.dumps(problem))
+    return {}
 
 
-def scipy_dense(specification: Any, file: str, result_file: str, rtol: str) -> dict[str, Any]:
+def solve(job: Job, checked: bool = True) -> dict[str, Any]:
+    import qlbig  # only now, as it may be the release's
+
+    equation = _equation(job)
+    warnings.simplefilter("ignore", qlbig.ConvergenceWarning)
+    with _limited(job.limit):
+        result = qlbig.solve(equation, rtol=job.rtol, max_memory=job.case.max_memory, linear_solver=job.linear_solver)
+    figures = {name: getattr(result, name) for name in ("seconds", "linear_seconds", "converged", "message")}
+    figures |= {"n": max(result.X.shape), "rank": result.X.rank, "solver": result.linear_solver or result.method}
+    figures |= {"peak": _peak(), "ended": time.time()}
+    return figures | (_check(job, equation, result) if checked else {})
+
+
+def release(job: Job) -> dict[str, Any]:
+    if not (job.scratch / "qlbig").is_dir():
+        raise Unsuitable("the release's commit is not in this checkout's git history")
+    sys.path.insert(0, str(job.scratch))
+    return solve(job, checked=False)
+
+
+def pymor(job: Job) -> dict[str, Any]:
+    problem = _problem(job)
+    if isinstance(job.case.function, Path):
+        if problem.A.diagonal().real.sum() < 0 or any(np.iscomplexobj(part) for part in (problem.A, problem.B)):
+            raise Unsuitable("the peer's call takes real matrices with their spectra in the right half-plane")
+        if problem.B is not problem.A and (problem.E is not None or problem.F is not None):
+            raise Unsuitable("the peer's call takes a mass matrix only where B = A")
+    peer = shared_module("peer")
+    # The ordering is chosen first, as it is not part of the peer's time. On an irregular mesh the trial takes minutes.
+    ordering = "COLAMD" if job.case.in_field and problem.E is not None else peer._faster_ordering(problem.A)
+    with _limited(job.limit):
+        return {"seconds": peer.seconds(problem, job.rtol, ordering), "peak": _peak()}
+
+
+def scipy_dense(job: Job) -> dict[str, Any]:
     """One `solve_sylvester` for M alone, which is half of what a dense solution of the equation takes."""
-    equation = qlbig.load_problem(file).equation
+    equation = _equation(job)
     if max(equation.shape) > DENSE_ROWS or equation.mass is not None:
         raise Unsuitable("too large, or has a mass matrix")
     A, B, D = (
@@ -61,18 +109,65 @@ def scipy_dense(specification: Any, file: str, result_file: str, rtol: str) -> d
     )
     started = time.perf_counter()
     scipy.linalg.solve_sylvester(A, B, D)
-    return {"seconds": time.perf_counter() - started}
+    return {"seconds": time.perf_counter() - started, "peak": _peak()}
 
 
-def _yardstick_problem(specification: Any, file: str) -> Any:
-    """A named problem is built by the yardstick itself, so that the check shares nothing with qlbig."""
+@contextmanager
+def _limited(seconds: float) -> Iterator[None]:
+    """The signal's default action ends the process even inside a library."""
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    yield
+    signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def _peak() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _equation(job: Job) -> qlbig.Equation:
+    import qlbig
+
+    if isinstance(job.case.function, Path):
+        return qlbig.load_problem(job.case.function).equation
+    if not shared_folder():
+        return getattr(qlbig.gallery, job.case.function)(*job.case.arguments)
+    problem = _problem(job)
+    C, D, H = (
+        pair and qlbig.LowRank(pair[0], None if pair[1] is pair[0] else pair[1])
+        for pair in (problem.C, problem.D, problem.H)
+    )
+    mass = None if problem.E is None else (problem.E, problem.F)
+    return qlbig.Equation(problem.A, problem.B, C, D, f=qlbig.Trace(H), mass=mass)
+
+
+def _check(job: Job, equation: qlbig.Equation, result: qlbig.Result) -> dict[str, Any]:
+    import qlbig
+
+    try:
+        problem = _problem(job)
+    except Unsuitable:
+        terms = [sigma * C for sigma, (_, C) in zip(np.atleast_1d(result.sigma), equation.terms, strict=False)]
+        if not all(isinstance(term, qlbig.LowRank) for term in terms):
+            terms = [term if isinstance(term, np.ndarray) else term.toarray() for term in terms]
+        scale = max(_norm(equation.D), _norm(sum(terms[1:], terms[0])) if terms else 0)
+        residual = qlbig.residual(equation, result.X).norm() / (scale or 1)
+        return {"checked_residual": residual, "checked_by": "qlbig.residual"}
+    X = (result.X.left @ result.X.core, result.X.right)
+    residual = shared_module("yardstick").relative_residual(problem, X, result.sigma)
+    return {"checked_residual": residual, "checked_by": "yardstick"}
+
+
+def _problem(job: Job) -> Any:
+    """The case as the yardstick's `Problem`."""
     if shared_folder() is None:
         raise Unsuitable("QLBIG_SHARED does not name the folder with the yardstick and the peer's call")
     yardstick = shared_module("yardstick")
-    if specification:
-        name, *arguments = specification
-        return yardstick.rail(rail_file(*arguments)) if name == "rail" else getattr(yardstick, name)(*arguments)
-    equation = qlbig.load_problem(Path(file)).equation
+    if not isinstance(job.case.function, Path):
+        with job.stored.open("rb") as file:
+            return pickle.load(file)
+    import qlbig
+
+    equation = _equation(job)
     data = [equation.D, *(C for _, C in equation.terms)]
     if len(data) > 2 or not all(isinstance(part, qlbig.LowRank) for part in data):
         raise Unsuitable("the yardstick takes one C and one D, as factors")
@@ -85,12 +180,12 @@ def _yardstick_problem(specification: Any, file: str) -> Any:
 
 
 def _norm(matrix: Any) -> float:
-    return matrix.norm() if isinstance(matrix, qlbig.LowRank) else float(np.sqrt((abs(matrix) ** 2).sum()))
+    return matrix.norm() if hasattr(matrix, "norm") else float(np.sqrt((abs(matrix) ** 2).sum()))
 
 
 if __name__ == "__main__":
-    job, named, *files = sys.argv[1:]
+    jobs = {"make": make, "qlbig": solve, "release": release, "pymor": pymor, "scipy": scipy_dense}
     try:
-        print(json.dumps({"check": check, "pymor": pymor, "scipy": scipy_dense}[job](json.loads(named), *files)))
+        print(json.dumps(jobs[sys.argv[1]](Job(**pickle.loads(Path(sys.argv[2]).read_bytes())))))
     except Unsuitable as reason:
         print(json.dumps({"skipped": str(reason)}))
