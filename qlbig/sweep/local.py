@@ -17,7 +17,7 @@ from qlbig.runtime.signals import REQUEUE_SIGNALS, STOP_SIGNALS, Listener
 from qlbig.sweep.grid import Case
 from qlbig.sweep.task import Task
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 # How soon a signal is passed on to the workers.
 POLL_SECONDS = 0.05
 
