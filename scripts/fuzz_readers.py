@@ -35,7 +35,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from qlbig.errors import InputError
-from qlbig.io.matrices import describe, read_matrix
+from qlbig.io.matrices import AmbiguousFileWarning, describe, read_matrix
 
 HANG_SECONDS = 15
 MAX_PEAK_BYTES = 2**30
@@ -181,6 +181,7 @@ def outcome(path: Path) -> str:
     """Whether the file is "read" or "refused". Anything else raises, and so does a warning."""
     result = "refused"
     with warnings.catch_warnings(action="error"), contextlib.suppress(InputError):
+        warnings.simplefilter("ignore", AmbiguousFileWarning)
         for variable in describe(path).variables:
             with contextlib.suppress(InputError):
                 matrix = read_matrix(path, variable.name or None)

@@ -14,6 +14,10 @@ INDEX_NAMES = {"index", "idx", "id", "row", "no", "no.", "nr", "nr.", "unnamed: 
 # A shorter run of 1, 2, 3 is as likely to be data as a counter.
 COUNTER_LENGTH = 3
 NUMBER_LIKE = re.compile(r"[-+–.,(\[{$€£'=<>~ ]*\d|#[A-Z/0]+[!?]|#+$")
+# Fortran fills a field with stars if the number does not fit, and other programs spell NaN in ways of their own.
+OVERFLOW = re.compile(r"[-+.\dED]*\*\*[-+.\dED*]*|[-+]?(?:nan\(\w+\)|nan[qs]|∞)", re.IGNORECASE)
+# A longer run of stars is no single field.
+WIDEST_FIELD = 30
 
 
 def is_word(cell: str) -> bool:
@@ -26,13 +30,13 @@ def has_row_labels(header: list[str], rows: list[list[str]]) -> bool:
     if min(map(len, rows)) < 2:
         return False
     column = [row[0] for row in rows]
-    if all(map(is_word, column)):
+    if all(is_word(cell) and not OVERFLOW.fullmatch(cell) for cell in column):
         return len(rows) > 1 or len(header) >= len(rows[0]) - 1
     if len(header) < len(rows[0]) or not all(header[1 : len(rows[0])]):
         return False
     if not header[0]:
         return all(re.fullmatch("[0-9]+", cell) for cell in column) and len(set(column)) == len(column)
-    return header[0].lower() in INDEX_NAMES and not _names_positions(header) and _counts(column[:100])
+    return header[0].lower() in INDEX_NAMES and not names_positions(header) and _counts(column[:100])
 
 
 def require_titles(titles: list[list[str]], numbers: list[int], width: int, labelled: bool) -> None:
@@ -53,6 +57,14 @@ def require_titles(titles: list[list[str]], numbers: list[int], width: int, labe
             )
 
 
+def is_overflowed_row(line: str, cells: list[str], below: str, width: int) -> bool:
+    """Whether a line of marks, perhaps among numbers, has the `width` cells or the length of the row below it."""
+    marks = [cell for cell in cells if OVERFLOW.fullmatch(cell)]
+    if not marks or not all(cell in marks or is_number(cell) for cell in cells):
+        return False
+    return (len(cells) == width and max(map(len, marks)) <= WIDEST_FIELD) or len(line.rstrip()) == len(below.rstrip())
+
+
 def require_no_counters(rows: list[list[str]], values: np.ndarray, header: list[str]) -> None:
     """Refuse a table whose first row or columns seem to be indices. `rows` are the first rows, as written."""
     height, width = values.shape
@@ -70,13 +82,6 @@ def require_no_counters(rows: list[list[str]], values: np.ndarray, header: list[
             f"its first column, {', '.join(left[:3])}, …, may be row numbers; remove the column or, if it is data, "
             f"write its {left[0]} as {left[0]}.0"
         )
-    named = _names_positions(header)
-    if width in (3, 4) and (named or (height > width and _are_positions(values[:, :2].real)) or _has_sizes(values)):
-        raise InputError(
-            "seems to list the entries of a sparse matrix as row, column and value. If so, put the lines "
-            "'%%MatrixMarket matrix coordinate real general' and 'ROWS COLUMNS ENTRIES' above them, count from 1 and "
-            "separate with spaces; if it is a dense matrix, save it as .npy, .mat or a Matrix Market array"
-        )
 
 
 def _is_title(filled: list[str], length: int, width: int) -> bool:
@@ -87,7 +92,7 @@ def _is_title(filled: list[str], length: int, width: int) -> bool:
     return sum(signs) >= 2
 
 
-def _names_positions(header: list[str]) -> bool:
+def names_positions(header: list[str]) -> bool:
     return [cell.lower() for cell in header[:2]] in (["i", "j"], ["row", "col"], ["row", "column"], ["rows", "cols"])
 
 
@@ -103,18 +108,3 @@ def _stands_apart(values: np.ndarray) -> bool:
     """Whether a long run 0, 1, 2, … heads a table that is not square with it and does not go on counting."""
     height, width = values.shape
     return height > 1 and COUNTER_LENGTH <= width != height and values[1, 0] != width
-
-
-def _has_sizes(values: np.ndarray) -> bool:
-    """Whether the first row gives the size and the count of the entries below it, as in Matrix Market."""
-    sizes, pairs = values[0].real, values[1:, :2].real
-    inside = (pairs >= 1) & (pairs <= sizes[:2]) & (pairs == np.floor(pairs))
-    return bool(sizes[2] == len(pairs) > 1 and inside.all())
-
-
-def _are_positions(pairs: np.ndarray) -> bool:
-    """Whether the pairs are distinct positions in a square matrix, with its whole diagonal among them."""
-    base, order = pairs.min(), pairs.max() - pairs.min() + 1
-    if base not in (0, 1) or order < COUNTER_LENGTH or (pairs != np.floor(pairs)).any():
-        return False
-    return bool(np.sum(pairs[:, 0] == pairs[:, 1]) == order) and len(np.unique(pairs, axis=0)) == len(pairs)

@@ -1,12 +1,12 @@
 """MATLAB files of versions 5, 6 and 7, as the MAT-File Format manual lays them out.
 
 SciPy's reader is not used, because it trusts the type codes and sizes in a file: one wrong byte can crash the process.
+To check them first would mean unpacking the file twice.
 """
 
 from __future__ import annotations
 
 import math
-import struct
 import zlib
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.io.limits import require_room
+from qlbig.io.limits import allowance, require_room
 from qlbig.io.matrices.assemble import from_columns
 from qlbig.io.matrices.variables import MAX_NESTING, Contents, Source, Stored, Variable, join_complex
 
@@ -26,7 +26,9 @@ NUMERIC_CLASSES = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4"
 OTHER_CLASSES = {1: "cell array", STRUCT: "struct array", 3: "object", 4: "text", 16: "function", OPAQUE: "object"}
 COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
 # Compressed data is fed to zlib in pieces of this size, so that a header is read without unpacking its matrix.
-PIECE_BYTES = 2**16
+PIECE_BYTES = 2**18
+# A header fits into this many bytes; a variable that is read further gets room for all of it at once.
+FIRST_BYTES = 2**10
 # NumPy's own limit on the number of dimensions.
 MAX_DIMENSIONS = 64
 
@@ -42,22 +44,29 @@ class Inflated:
         self.source, self.position, self.end = source, start, start + size
         self.unpacked = unpacked  # one count of bytes for all elements of the file
         self.inflater = zlib.decompressobj()
-        self.content = bytearray()
+        self.content, self.filled = np.empty(FIRST_BYTES, np.uint8), 0
+        self.size = 8  # of the variable with its tag, once that has been read
 
-    def read(self, offset: int, count: int) -> bytes:
-        missing = offset + count - len(self.content)
-        if missing > 0:
-            self.unpacked[0] += missing
+    def array(self, offset: int, count: int, dtype: np.dtype) -> np.ndarray:
+        end = offset + count * dtype.itemsize
+        if end > self.filled:
+            self.unpacked[0] += end - self.filled
             require_room(self.unpacked[0], self.source.stored_size, "its compressed data")
-        while len(self.content) < offset + count:
+        if end > len(self.content):
+            room = np.empty(max(end, min(self.size, allowance(self.source.stored_size))), np.uint8)
+            room[: self.filled] = self.content[: self.filled]
+            self.content = room
+        while self.filled < end:
             if self.inflater.eof:
                 raise _damaged("a compressed variable is shorter than its header says")
-            self.content += self._inflate(offset + count - len(self.content))
-        return bytes(memoryview(self.content)[offset : offset + count])
+            piece = self._inflate(min(end - self.filled, 4 * PIECE_BYTES))
+            self.content[self.filled : self.filled + len(piece)] = np.frombuffer(piece, np.uint8)
+            self.filled += len(piece)
+        return self.content[offset:end].view(dtype)
 
-    def verify(self, size: int) -> None:
-        """Go on to the checksum, which follows the `size` bytes of the variable and at most its padding."""
-        surplus = len(self.content) - size
+    def verify(self) -> None:
+        """Go on to the checksum, which follows the variable and at most its padding."""
+        surplus = self.filled - self.size
         while not self.inflater.eof:
             surplus += len(self._inflate(PIECE_BYTES))
             if surplus > 8:
@@ -90,7 +99,7 @@ class Elements:
         """The type, offset and size of the next element."""
         if self.position + 8 > self.end:
             raise _damaged("it is truncated inside a variable")
-        code, size = struct.unpack(self.order + "II", self.data.read(self.position, 8))
+        code, size = self.data.array(self.position, 2, np.dtype(self.order + "u4")).tolist()
         start = self.position + 8
         if code >> 16:  # up to four bytes share eight with their tag
             code, size, start = code & 0xFFFF, code >> 16, start - 4
@@ -109,7 +118,7 @@ class Elements:
         dtype = np.dtype("u1" if size == bytes_if else self.order + STORAGE_TYPES[code])
         if size % dtype.itemsize:
             raise _damaged("an element ends inside a number")
-        return np.frombuffer(self.data.read(start, size), dtype)
+        return self.data.array(start, size // dtype.itemsize, dtype)
 
     def integers(self, least: int, most: int) -> list[int]:
         numbers = self.numbers()
@@ -142,11 +151,14 @@ def read_matlab5(source: Source) -> Contents:
             elements = Elements(Inflated(source, start, size, unpacked), order, 0, 2**33)
         else:
             elements = Elements(source, order, tag, file.end)
-        _add_variable(contents, elements.inside(), None, elements.position, 0)
+        variable = elements.inside()
+        if isinstance(elements.data, Inflated):
+            elements.data.size = elements.position
+        _add_variable(contents, variable, None, 0)
     return contents
 
 
-def _add_variable(contents: Contents, elements: Elements, name: str | None, outer_end: int, depth: int) -> None:
+def _add_variable(contents: Contents, elements: Elements, name: str | None, depth: int) -> None:
     if elements.position == elements.end:  # how MATLAB writes a field that was never set
         contents.add(Variable(name or "", (0, 0), "unset"))
         return
@@ -162,18 +174,16 @@ def _add_variable(contents: Contents, elements: Elements, name: str | None, oute
         names = elements.numbers().tobytes()
         for start in range(0, len(names), max(length, 1)):
             field = f"{name}.{_name(names[start : start + length])}"
-            _add_variable(contents, elements.inside(), field, outer_end, depth + 1)
+            _add_variable(contents, elements.inside(), field, depth + 1)
     elif class_code == SPARSE:
-        cursor = replace(elements)
-        cursor.advance()
-        pointers = cursor.numbers()
-        if pointers.dtype.kind == "f" or not pointers.size:
-            raise _damaged("a sparse matrix has no column pointers")
-        variable = Variable(name, shape, "sparse", _type_name(flags, "f8"), int(pointers[-1]))
-        contents.add(variable, partial(_verified, elements, shape, flags, outer_end))
+        # The length of the row indices is in their tag, so nothing is unpacked for it.
+        code, _, size = replace(elements).advance()
+        entries = size // np.dtype(STORAGE_TYPES.get(code, "i4")).itemsize
+        variable = Variable(name, shape, "sparse", _type_name(flags, "f8"), entries)
+        contents.add(variable, partial(_verified, elements, shape, flags))
     elif class_code in NUMERIC_CLASSES:
         dtype = _type_name(flags, NUMERIC_CLASSES[class_code])
-        contents.add_dense(name, shape, dtype, partial(_verified, elements, shape, flags, outer_end))
+        contents.add_dense(name, shape, dtype, partial(_verified, elements, shape, flags))
     else:
         contents.add(Variable(name, shape, OTHER_CLASSES.get(class_code, "unknown class")))
 
@@ -188,12 +198,12 @@ def _type_name(flags: int, dtype: str) -> str:
     return np.result_type(dtype, np.complex64).name if flags & COMPLEX_FLAG else np.dtype(dtype).name
 
 
-def _verified(elements: Elements, shape: tuple[int, ...], flags: int, outer_end: int) -> Stored:
+def _verified(elements: Elements, shape: tuple[int, ...], flags: int) -> Stored:
     matrix = (_sparse if flags & 0xFF == SPARSE else _dense)(elements, shape, flags)
     if elements.position + 8 <= elements.end:
         raise _damaged("a variable has more parts than its header says")
     if isinstance(elements.data, Inflated):
-        elements.data.verify(outer_end)
+        elements.data.verify()
     return matrix
 
 
@@ -219,6 +229,8 @@ def _dense(elements: Elements, shape: tuple[int, ...], flags: int) -> np.ndarray
 
 def _sparse(elements: Elements, shape: tuple[int, ...], flags: int) -> Stored:
     rows, pointers = elements.numbers(), elements.numbers()
+    if pointers.dtype.kind == "f" or not pointers.size:
+        raise _damaged("a sparse matrix has no column pointers")
     # MATLAB tags the values of a logical matrix as doubles, but writes one byte for each.
     values = _values(elements, flags, bytes_if=int(pointers[-1]) if flags & LOGICAL_FLAG else None)
     return from_columns(shape, pointers, rows, values)

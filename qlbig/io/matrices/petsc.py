@@ -11,10 +11,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from qlbig.errors import InputError
 from qlbig.io.limits import naming
 from qlbig.io.matrices.assemble import from_triplets, require_shape
+from qlbig.io.matrices.reading import MAX_BLOCK, Reading
 from qlbig.io.matrices.variables import MAX_VARIABLES, Contents, Source, Stored, Variable
 from qlbig.io.text import open_file
 
@@ -22,7 +24,7 @@ VEC, MAT, INDEX_SET = 1211214, 1211216, 1211218
 # In the place of the number of entries, this marks a dense matrix, which is stored by rows.
 DENSE = -1
 REAL, COMPLEX = np.dtype(">f8"), np.dtype(">c16")
-# The precision is judged from this many values.
+# The precision is judged from this many values, and whether there is a lower triangle from this many rows.
 JUDGED_VALUES = 1000
 # The last 32 bits of a double pass for an ordinary single one time in four, so this many do one time in 10^7.
 TELLING_VALUES = 12
@@ -61,23 +63,46 @@ def read_rows(path: str | os.PathLike[str], start: int, stop: int, name: str | N
         return _rows(source, header, int(start), int(stop))
 
 
+def has_whole_rows(path: str | os.PathLike[str], name: str | None, reading: Reading) -> bool:
+    """Whether `read_rows` gives rows of the matrix: it is a PETSc file, and not one that may hold only a triangle."""
+    with open_file(path) as stream:
+        if not is_petsc(stream.read(8)) or reading.symmetry not in (None, "general"):
+            return False
+    header = read_header(path, name)
+    order = header.shape[0]
+    if reading.symmetry or header.kind == "dense" or header.shape[1] != order:
+        return True
+    start = order // 2
+    sample = sp.coo_array(read_rows(path, start, min(order, start + JUDGED_VALUES), name))
+    below = start + sample.row - sample.col
+    # In a band matrix, unlike in diagonal blocks, every row reaches to the left of the diagonal.
+    return bool((below >= MAX_BLOCK).any()) or len(np.unique(sample.row[below > 0])) == sample.shape[0] >= MAX_BLOCK
+
+
 def is_petsc(head: bytes) -> bool:
     """Whether a file that begins with these bytes, eight at least, is PETSc binary."""
     return _index_type(head) is not None
 
 
-def read_petsc(source: Source, headers: list[PetscHeader] | None = None) -> Contents:
+def read_petsc(source: Source, reading: Reading, headers: list[PetscHeader] | None = None) -> Contents:
     contents = Contents("PETSc binary")
     for header in headers or _headers(source):
         variable = Variable(header.name, header.shape, header.kind, header.dtype.name, header.entries)
-        contents.add(variable, partial(_rows, source, header, 0, header.shape[0]))
+        contents.add(variable, partial(_whole, source, header, reading))
     return contents
 
 
 def _chosen(source: Source, name: str | None) -> PetscHeader:
     headers = _headers(source)
-    chosen = read_petsc(source, headers).choose(name)
+    chosen = read_petsc(source, Reading(), headers).choose(name)
     return next(header for header in headers if header.name == chosen.name)
+
+
+def _whole(source: Source, header: PetscHeader, reading: Reading) -> Stored:
+    matrix = _rows(source, header, 0, header.shape[0])
+    if header.kind == "sparse":  # an SBAIJ matrix is written as its upper triangle, under the same header
+        reading.doubt_triangle(matrix)
+    return matrix
 
 
 def _index_type(head: bytes) -> np.dtype | None:
@@ -144,15 +169,16 @@ def _require_doubles(source: Source, offset: int, header: PetscHeader) -> None:
     values = source.array(offset, min(header.entries, JUDGED_VALUES), header.scalar_type)
     with np.errstate(all="ignore"):
         if header.scalar_type == REAL:
-            tails = np.unique(abs(values.view(">f4")[1::2]))
-            tails = tails[tails != 0]
-            suspect = tails.size >= TELLING_VALUES and ((tails > 1e-10) & (tails < 1e10)).all()
+            tails = abs(values.view(">f4")[1::2])
+            heads, tails = values.view(">u4")[0::2][tails != 0], tails[tails != 0]
+            # Doubles that differ only by rounding or a small change are no independent evidence.
+            telling = min(np.unique(heads).size, np.unique(tails.view(np.uint32) >> 16).size)
+            suspect = telling >= TELLING_VALUES and ((tails > 1e-10) & (tails < 1e10)).all()
         else:
-            # The head of an ordinary quadruple reads as a double near 2, and its tail as one of any size.
-            heads, tails = abs(values.real[values != 0]), abs(values.imag[values.imag != 0])
-            suspect = ((heads > 0.1) & (heads < 32)).all() and (
-                (tails < 1e-100) | (tails > 1e100)
-            ).sum() > tails.size / 4
+            # The head of an ordinary quadruple reads as a double near 2, and its tail as one of any size. A tiny
+            # imaginary part is common, but a huge one is not.
+            heads, tails = abs(values.real[values != 0]), abs(values.imag)
+            suspect = ((heads > 0.1) & (heads < 32)).all() and ((tails > 1e100) & np.isfinite(tails)).any()
     if suspect:
         raise InputError("seems to hold single or quadruple precision; save it from a PETSc built for double precision")
 

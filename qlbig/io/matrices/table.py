@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +12,9 @@ from qlbig.errors import InputError
 from qlbig.io.matrices.cells import is_number, parse_cells
 from qlbig.io.matrices.delimiters import find_delimiter, split
 from qlbig.io.matrices.ending import require_whole_ending
-from qlbig.io.matrices.labels import has_row_labels, is_word, require_no_counters, require_titles
+from qlbig.io.matrices.labels import has_row_labels, is_overflowed_row, is_word, require_titles
+from qlbig.io.matrices.layouts import Numbers, meaning_of
+from qlbig.io.matrices.reading import Reading
 from qlbig.io.matrices.variables import Contents
 
 COMMENT = re.compile(
@@ -28,7 +32,7 @@ MAX_TITLE_LINES = 100
 JUDGED_CHARACTERS = 2000
 
 
-def read_table(text: str) -> Contents:
+def read_table(text: str, reading: Reading) -> Contents:
     declared = DECLARED_DELIMITER.match(text)
     text = text.replace("−", "-").replace("\ufeff", "")
     if any(mark in text for mark in "#%/!`"):
@@ -39,9 +43,37 @@ def read_table(text: str) -> Contents:
     numbers = numbers[bool(declared) :]
     lines = [all_lines[number - 1] for number in numbers]
     start = _first_row(lines)
+    parse = partial(_parse, text, declared[1] if declared else None, reading)
+    sizes, rest = _sizes(lines[start : start + 2], len(lines) - start - 1, reading), None
+    if sizes:
+        with suppress(InputError):
+            rest = parse(lines[start + 1 :], numbers[start + 1 :], 0)
+    try:
+        whole: Numbers | InputError = parse(lines, numbers, start)
+    except InputError as error:
+        # Only a first line of another length than the rows excuses a fault.
+        if rest is None or len(sizes) == rest.values.shape[1]:
+            raise
+        whole = error
+    return Contents.single("text table", meaning_of(whole, sizes, rest, reading).matrix(reading))
+
+
+def _sizes(lines: list[str], following: int, reading: Reading) -> list[int]:
+    """The numbers of the first line, if they may be sizes."""
+    words = _words(lines[0])
+    if len(lines) < 2 or len(words) > 3 or not all(re.fullmatch("[0-9]{1,15}", word) for word in words):
+        return []
+    sizes = list(map(int, words))
+    return sizes if reading.layout != "dense" and (following in sizes or len(words) != len(_words(lines[1]))) else []
+
+
+def _parse(
+    text: str, declared: str | None, reading: Reading, lines: list[str], numbers: list[int], start: int
+) -> Numbers:
+    """`lines` of the `text`, with their `numbers`, of which the first `start` are titles."""
     body = lines[start:]
     sample = body if len(body) <= 2 * SAMPLE_LINES else body[:SAMPLE_LINES] + body[-SAMPLE_LINES:]
-    delimiter = declared[1] if declared else find_delimiter(sample, lines[start - 1] if start else "")
+    delimiter = declared or find_delimiter(sample, lines[start - 1] if start else "")
 
     titles = [split(line, delimiter) for line in lines[:start]]
     rows = [split(line, delimiter) for line in sample]
@@ -51,25 +83,47 @@ def read_table(text: str) -> Contents:
     first, last = _filled_columns(rows + named)
     rows = [row[first:last] for row in rows]
     labelled = has_row_labels(header[first:], rows)
+    overflowed = [
+        is_overflowed_row(line, cells[first + labelled : last], body[0], last - first - labelled)
+        for line, cells in zip(lines, titles, strict=False)
+    ]
+    if overflowed and overflowed[-1]:
+        _doubt_overflow(
+            f"line {numbers[start - 1]}, {lines[start - 1].strip()[:40]!r},", all(overflowed), len(body), reading
+        )
     require_titles(titles, numbers, last, labelled)
 
     values = _plain_values(body, sample, delimiter) if len(body) > len(sample) and not labelled else None
     if values is None:
         values = _values([split(line, delimiter) for line in body], named, numbers[start:], delimiter, labelled)
-    if not labelled:
-        require_no_counters(rows[:SAMPLE_LINES], values, header[first:last])
     require_whole_ending(text, delimiter=delimiter)
-    return Contents.single("text table", values)
+    return Numbers(values, rows[:SAMPLE_LINES], header[first:last], labelled)
+
+
+def _doubt_overflow(line: str, untitled: bool, height: int, reading: Reading) -> None:
+    """Under a title, a line of stars may also be a rule."""
+    if reading.layout or reading.rows == height:
+        return
+    doubt = f"{line} seems to be a row whose numbers overflowed their fields"
+    advice = "write the file with a wider format or, if the line is a rule, begin it with #"
+    if untitled or reading.rows == height + 1:
+        raise InputError(f"{doubt}; {advice}")
+    reading.warn(f"{doubt}, and is passed over; {advice}")
 
 
 def _first_row(lines: list[str]) -> int:
     """Where the titles end. `require_titles` then checks that no faulty row is among them."""
     words = [_words(line) for line in lines[: MAX_TITLE_LINES + 1]]
     for index, line in enumerate(words):
-        if line and all(is_number(word) or word in ("+", "-") for word in line) and is_number(line[-1]):
+        if _is_numbers(line):
             # pandas numbers the columns after an empty corner.
             corners = [bool(re.match(r'(""| *)[,;\t]', each)) for each in lines[index : index + 2]]
             return index + (corners == [True, False] and line == [str(column) for column in range(len(line))])
+    if len(lines) > len(words) and _is_numbers(_words(lines[-1])):
+        raise InputError(
+            f"has more than {MAX_TITLE_LINES} lines of text above its numbers, the limit for titles; "
+            "remove them, or begin them with #"
+        )
     # Every row has a label, or a fault. The rows are the last lines that end in a number.
     index = len(words)
     while index and (line := words[index - 1]) and not is_word(line[-1]):
@@ -82,6 +136,10 @@ def _first_row(lines: list[str]) -> int:
         if line and is_number(line[0]):
             return index
     raise InputError("has no rows of numbers, and is in no other format that is read; check that it is the right file")
+
+
+def _is_numbers(words: list[str]) -> bool:
+    return bool(words) and all(is_number(word) or word in ("+", "-") for word in words) and is_number(words[-1])
 
 
 def _words(line: str) -> list[str]:

@@ -9,7 +9,8 @@ import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import BinaryIO, TypeAlias
+from io import BufferedIOBase
+from typing import BinaryIO, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -46,15 +47,23 @@ class Source:
         return self.stream.read(count)
 
     def read(self, offset: int, count: int) -> bytes:
+        self._require(offset, count)
+        return self.peek(offset, count)
+
+    def array(self, offset: int, count: int, dtype: np.dtype) -> np.ndarray:
+        self._require(offset, count * dtype.itemsize)
+        values = np.empty(count, dtype)
+        self.stream.seek(offset)
+        if cast(BufferedIOBase, self.stream).readinto(values.view(np.uint8).data) != values.nbytes:
+            raise InputError("has shrunk while it was read; wait until it is written")
+        return values
+
+    def _require(self, offset: int, count: int) -> None:
         if count < 0 or offset + count > self.size:
             raise InputError(
                 f"is truncated or damaged: it has {self.size:,} bytes, but its header calls for "
                 f"{offset + count:,}; copy or save it again"
             )
-        return self.peek(offset, count)
-
-    def array(self, offset: int, count: int, dtype: np.dtype) -> np.ndarray:
-        return np.frombuffer(self.read(offset, count * dtype.itemsize), dtype)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from qlbig.errors import InputError
-from qlbig.io.matrices import read_matrix
+from qlbig.io.matrices import AmbiguousFileWarning, read_matrix
 
 
 class Files:
@@ -21,8 +23,9 @@ class Files:
             save(stream, *arguments, **options)
         return self.path.read_bytes()
 
-    def reads(self, content, expected, name=None):
-        matrix = read_matrix(self.write(content), name)
+    def reads(self, content, expected, name=None, doubt=None, **keys):
+        with pytest.warns(AmbiguousFileWarning, match=doubt) if doubt else warnings.catch_warnings(action="error"):
+            matrix = read_matrix(self.write(content), name, **keys)
         assert isinstance(matrix, sp.csr_array | np.ndarray)
         if sp.issparse(expected):
             assert sp.issparse(matrix)
@@ -30,9 +33,9 @@ class Files:
         expected = np.asarray(expected, complex if np.iscomplexobj(expected) else float)
         np.testing.assert_array_equal(matrix.toarray() if sp.issparse(matrix) else matrix, expected, strict=True)
 
-    def refuses(self, content, cause=None, name=None):
+    def refuses(self, content, cause=None, name=None, **keys):
         with pytest.raises(InputError, match=cause) as caught:
-            read_matrix(self.write(content), name)
+            read_matrix(self.write(content), name, **keys)
         assert str(caught.value).startswith(f"{self.path}: ")
 
     def refuses_every_cut(self, content, name=None, step=1):

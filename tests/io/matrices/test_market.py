@@ -96,3 +96,21 @@ def test_public_files_agree_with_scipy(shared, name):
     path = shared / "benchmarks/formats" / name
     with path.open("rb") as stream:
         assert (read_matrix(path) != scipy.io.mmread(stream)).sum() == 0
+
+
+@pytest.mark.parametrize("entry", ["1 1 1.5.5", "1 1 1-5", "1 1 1e", "1 1 1e5.5", "1 1.5", "1 1.5 3", "1 1-1", "1 1 ."])
+def test_what_scipy_would_cut_short_is_refused(files, entry):
+    files.refuses(market("coordinate real general", f"2 2 2/2 2 1/{entry}"))
+
+
+def test_an_ending_that_would_crash_scipy(files):
+    files.reads(market("coordinate real general", "1 1 1/1 1 2")[:-1] + " ", [[2]])
+
+
+@pytest.mark.parametrize("line_end", [b"\n", b" \r\n"])
+@pytest.mark.parametrize("symmetry", ["general", "symmetric"])
+def test_an_ordinary_file_of_many_pieces_does_not_need_the_slow_parser(files, monkeypatch, line_end, symmetry):
+    monkeypatch.setattr("qlbig.io.matrices.lines.PIECE_BYTES", 1000)
+    monkeypatch.delattr(np, "loadtxt")
+    M = sp.random_array((60, 60), density=0.2, rng=0)
+    files.reads(files.saved(scipy.io.mmwrite, M + M.T, symmetry=symmetry).replace(b"\n", line_end), M + M.T)

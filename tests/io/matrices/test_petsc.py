@@ -3,7 +3,8 @@ import pytest
 import scipy.sparse as sp
 
 from qlbig.errors import InputError
-from qlbig.io.matrices.petsc import read_header, read_rows
+from qlbig.io.matrices.petsc import has_whole_rows, read_header, read_rows
+from qlbig.io.matrices.reading import Reading
 
 M = np.array([[1.0, 0, 2], [0, 0, 0], [0, 3, 4], [5, 0, 0]])
 
@@ -62,3 +63,34 @@ def test_other_precisions_of_the_same_length(files):
     files.refuses(petsc(values.view(complex).astype("c8")), "single or quadruple")
     quadruples = b"".join(((0x3FFF << 112) + (1 << 112) // k).to_bytes(16, "big") for k in range(3, 43))
     files.refuses(petsc(values)[:8] + quadruples, "single or quadruple")
+
+
+def test_doubles_that_resemble_other_precisions_are_read(files):
+    generator = np.random.default_rng(0)
+    for size in range(10, 60):
+        noise, coefficient = generator.normal(size=size), generator.uniform(1, 9)
+        stencil = generator.choice([-1, 2], size) * coefficient * (1 + 1e-14 * noise)
+        for values in (stencil, coefficient + 1e-9 * noise, 1 + 1j * np.exp(-(np.linspace(0, 26, size) ** 2))):
+            files.reads(petsc(values), values)
+
+
+@pytest.mark.parametrize("block", [1, 3])
+@pytest.mark.parametrize(("factor", "symmetry"), [(1, "symmetric"), (1 + 2j, "symmetric"), (1 + 2j, "hermitian")])
+def test_the_stored_triangle_of_a_symmetric_matrix(files, block, factor, symmetry):
+    half = np.random.default_rng(0).normal(size=(6, 6)) * factor
+    whole = half + (half.T.conj() if symmetry == "hermitian" else half.T)
+    blocks = np.arange(6) // block
+    stored = sp.csr_array(whole * (blocks[:, None] <= blocks))
+    files.reads(petsc(stored), stored, doubt='symmetry="symmetric"')
+    assert not has_whole_rows(files.path, None, Reading()) and has_whole_rows(
+        files.path, None, Reading(None, "general")
+    )
+    files.reads(petsc(stored), stored, symmetry="general")
+    files.reads(petsc(stored), sp.csr_array(whole), symmetry=symmetry)
+    files.reads(petsc(sp.csr_array(whole)), whole)
+
+
+def test_a_band_matrix_is_read_by_rows(files):
+    band = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(200, 200), format="csr")
+    files.reads(petsc(band), band)
+    assert has_whole_rows(files.path, None, Reading())
