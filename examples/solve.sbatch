@@ -8,6 +8,7 @@
 #
 #SBATCH --job-name=qlbig
 #SBATCH --time=04:00:00
+#SBATCH --ntasks=1
 #SBATCH --cpus-per-task=8
 #SBATCH --mem=32G
 #SBATCH --signal=USR1@300

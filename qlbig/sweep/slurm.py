@@ -11,7 +11,8 @@ import shutil
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -35,6 +36,10 @@ LONGEST_POLL_SECONDS = 30
 MAX_FAILED_POLLS = 5
 # The sweep sets these itself, and another value would break it.
 RESERVED = ("array", "signal", "output", "error", "job-name", "wrap", "nodes", "ntasks", "time", "cpus-per-task")
+# In sbatch's environment these would win over the script's settings of the same.
+OVERRIDING = re.compile("SBATCH_(ARRAY_INX|SIGNAL|OUTPUT|ERROR|JOB_NAME|TIMELIMIT)$")
+# These are the user's or the site's, and say where and how to submit. The other variables of Slurm describe a job.
+SUBMITTING = re.compile("SBATCH_|SLURM_(CONF|CONF_SERVER|CLUSTERS|JWT)$")
 
 
 @dataclass(frozen=True)
@@ -56,17 +61,22 @@ class Allocation:
             name, equals, value = setting.removeprefix("--").partition("=")
             if not re.fullmatch(r"[a-z][a-z-]*", name):
                 raise InputError(f"--sbatch takes an option of sbatch, such as partition=short, not {setting!r}")
+            if name in ("nodes", "ntasks") and value == "1":
+                continue
             # sbatch accepts abbreviations.
             if taken := [each for each in RESERVED if each.startswith(name)]:
-                raise InputError(f"--sbatch cannot set {taken[0]}, which the sweep sets; see --minutes and --cpus")
+                raise InputError(
+                    f"--sbatch cannot set {taken[0]}, which the sweep sets: each job is one task on one node, "
+                    "with --minutes and --cpus"
+                )
             more[name] = _one_line(value, f"--sbatch {name}", "\\") if equals else True
         return {
             "time": self.minutes,
             "cpus_per_task": self.cpus,
-            "srun_args": [f"--cpus-per-task={self.cpus}"],  # since Slurm 22.05 srun does not inherit it
+            "srun_args": ["--ntasks=1", f"--cpus-per-task={self.cpus}"],  # since Slurm 22.05 srun needs the cores
             "signal_delay_s": min(NOTICE_SECONDS, 20 * self.minutes),
             "stderr_to_stdout": True,
-            "additional_parameters": ({} if "no-requeue" in more else {"requeue": True}) | more,
+            "additional_parameters": {"ntasks": 1} | ({} if "no-requeue" in more else {"requeue": True}) | more,
         }
 
 
@@ -108,7 +118,8 @@ class Queue:
         try:
             executor = submitit.SlurmExecutor(self.logs, max_num_timeout=MAX_REQUEUES)
             executor.update_parameters(job_name=self.name, array_parallelism=at_once or MAX_ARRAY, **self._parameters)
-            jobs = executor.map_array(Element(), [element.to_json() for element in elements])
+            with _own_environment():
+                jobs = executor.map_array(Element(), [element.to_json() for element in elements])
         except (OSError, submitit.core.utils.FailedJobError, submitit.core.utils.FailedSubmissionError) as error:
             raise InputError(f"the sweep could not be submitted: {str(error).strip()}") from None
         return str(jobs[0].job_id).partition("_")[0]
@@ -136,6 +147,16 @@ class Queue:
             with listener.stopping(at_once=True):
                 time.sleep(pause)
             pause = min(1.1 * pause, LONGEST_POLL_SECONDS)
+
+
+@contextmanager
+def _own_environment() -> Iterator[None]:
+    """A new job must not inherit the memory, cores and ranks of the job from which it is submitted."""
+    inside = "SLURM_JOB_ID" in os.environ
+    kept = {name: value for name, value in os.environ.items() if not inside or SUBMITTING.match(name)}
+    with _submitit().helpers.clean_env([name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]):
+        os.environ.update({name: value for name, value in kept.items() if not OVERRIDING.match(name)})
+        yield
 
 
 def _one_line(text: str, what: str, special: str) -> str:

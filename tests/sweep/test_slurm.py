@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -46,7 +47,8 @@ def release_when_requeued(job):
 
 
 @pytest.mark.parametrize(
-    "setting", ["comment=a\ntouch x", "comment=a\rb", "comment=a\\", "a b=1", "$(x)=1", "wrap=x", "arr=1-9", ""]
+    "setting",
+    ["comment=a\ntouch x", "comment=a\rb", "comment=a\\", "a b=1", "$(x)=1", "wrap=x", "arr=1-9", "ntasks=2", ""],
 )
 def test_a_setting_that_would_not_stay_text_is_refused(setting):
     with pytest.raises(qlbig.InputError, match="--sbatch"):
@@ -116,3 +118,33 @@ def test_the_example_script_requeues_and_finishes(slurm, heat_sigma, held, monke
     result = qlbig.load("x.h5")
     assert result.sigma == heat_sigma(21) and result.history[0].dimension > 3
     assert not Path("x.h5.checkpoint").exists()
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_what_sbatch_is_given(folder, monkeypatch, inside):
+    pytest.importorskip("submitit")
+    for name in ("sbatch", "srun", "squeue"):
+        record = 'env >environment; cp "$1" script; echo Submitted batch job 7' * (name == "sbatch")
+        Path(name).write_text(f"#!/bin/sh\n{record}\n")
+        Path(name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    users, jobs = {"SLURM_CONF", "SBATCH_ACCOUNT"}, {"SLURM_MEM_PER_CPU", "SLURM_CPU_BIND", "PMI_RANK"}
+    names = users | jobs | {"SBATCH_JOB_NAME"} | ({"SLURM_JOB_ID"} if inside else set())
+    for name in names:
+        monkeypatch.setenv(name, "0")
+    before = dict(os.environ)
+    assert main(["sweep", "heat.toml", "--vary", "seed=1", "--slurm", "--no-wait", "--sbatch", "ntasks=1"]) == 75
+    passed = {line.partition("=")[0] for line in Path("environment").read_text().splitlines()}
+    assert passed & names == (users if inside else users | jobs) and os.environ == before
+    assert "#SBATCH --ntasks=1\n" in Path("script").read_text()
+
+
+def test_a_sweep_from_inside_a_job_of_two_tasks(slurm, heat_sigma, table):
+    Path("grid.toml").write_text(PROBLEM)
+    command = ["sweep", "grid.toml", "-o", "out", "--vary", "C.scale=2", "--slurm"]
+    inner = shlex.join([sys.executable, "-m", "qlbig", *command, "--cpus", "2", "--no-wait"])
+    assert subprocess.run(["sbatch", "--wait", "--ntasks=2", "--wrap", inner]).returncode == 75
+    assert main(command) == 0 and float(table()[0]["sigma"]) == heat_sigma(21, 2)
+    assert [json.loads(path.read_text())["threads"] for path in Path("out").glob("*.json")] == [min(2, os.cpu_count())]
+    assert len(list(Path("out/slurm").glob("*_result.pkl"))) == 1
