@@ -9,8 +9,8 @@ import typer
 
 import qlbig
 from qlbig.cli import report
-from qlbig.cli.flags import AsJson, Output, merged_options, with_solver_flags
-from qlbig.cli.solve import finish, require_outputs
+from qlbig.cli.flags import AsJson, Output, merged_options, naming_flags, with_solver_flags
+from qlbig.cli.solve import doubt_suffix, finish, require_outputs
 from qlbig.gallery import heat
 from qlbig.io.problem.document import Table
 from qlbig.runtime.memory import bytes_text, peak_resident
@@ -28,10 +28,12 @@ def demo(
     """Solve a generated heat problem whose X is 250,000 x 250,000."""
     options = merged_options({}, flags)
     require_outputs(output, options)
+    doubt_suffix(output)
     with stoppable(lambda: heat(points), options) as equation:
         if not as_json:
             report.say(f"A X + X A + trace(X) C = D, where A is the Laplacian on a {points} × {points} grid")
-        result = qlbig.solve(equation, **options)
+        with naming_flags():
+            result = qlbig.solve(equation, **options)
         peak, dense = peak_resident(), math.prod(equation.shape) * equation.dtype.itemsize
         line = f"{bytes_text(peak)} at the peak; a dense X alone would take {bytes_text(dense)}"
         extras: Table = {"memory": peak, "dense_memory": dense} if as_json else {"memory": line}

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from qlbig.errors import InputError
+from qlbig.errors import InputError, QlbigError
 from qlbig.io.problem.document import Table
 from qlbig.options import CHOICES, Options
 
@@ -43,6 +46,12 @@ SOLVER_FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "checkpoint": (str, "FILE", "Save the solver's state to this file, and resume from it."),
     "checkpoint_every": (float, "SECONDS", "The time between checkpoints."),
 }
+# An option with a value, or by its name alone. Names that are also plain words count only where they are advised.
+OPTION_IN_TEXT = re.compile(
+    rf"(?<![\w./\\'-])(?:(?P<set>{'|'.join(SOLVER_FLAGS)})(?:='?| = )(?P<value>[\w.+-]*\w)'?"
+    r"|(?P<named>sigma0|(?:sigma_)?(?:rtol|maxiter)|max_memory|linear_solver|checkpoint_every"
+    r"|(?:(?<=or )|(?<=set )|(?<=another ))(?:bracket|probes|estimator))(?![\w/\\']|\.\w))"
+)
 
 
 def with_solver_flags(command: Callable[..., int]) -> Callable[..., int]:
@@ -66,8 +75,33 @@ def merged_options(from_file: Table, flags: Table) -> Table:
     options = {"progress": True} | from_file | flags
     if flags.get("method") in ("extended", "dense") and "poles" not in flags:
         options.pop("poles", None)  # the file's poles went with the file's method
-    Options.from_keywords(options)
+    with naming_flags():
+        Options.from_keywords(options)
     return options
+
+
+def with_flag_names(message: str) -> str:
+    """One of the solver's messages, with flags in the place of Python's names."""
+
+    def flag(match: re.Match[str]) -> str:
+        name = "--" + (match["set"] or match["named"]).replace("_", "-")
+        return f"{name} {match['value']}" if match["value"] not in (None, "True") else name
+
+    return OPTION_IN_TEXT.sub(flag, re.sub(r"\bsolve_all\b", "--all", message.replace("call solve_all", "use --all")))
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Around the solver, and not the files: an error in a problem file must go on naming its key."""
+    show = warnings.showwarning
+    warnings.showwarning = lambda message, *place, **more: show(with_flag_names(str(message)), *place, **more)
+    try:
+        yield
+    except QlbigError as error:
+        error.args = (with_flag_names(str(error)),)
+        raise
+    finally:
+        warnings.showwarning = show
 
 
 def _parameter(name: str) -> inspect.Parameter:

@@ -12,16 +12,29 @@ import typer
 
 import qlbig
 from qlbig.cli import report
-from qlbig.cli.flags import AsJson, Output, ProblemFile, merged_options, with_solver_flags
+from qlbig.cli.flags import (
+    AsJson,
+    Output,
+    ProblemFile,
+    merged_options,
+    naming_flags,
+    with_flag_names,
+    with_solver_flags,
+)
 from qlbig.distributed.job import Job
 from qlbig.errors import InputError, QlbigError
 from qlbig.io import exports
 from qlbig.io.atomic import require_writable
+from qlbig.io.matrices import describe
 from qlbig.io.problem import read_document, validate
 from qlbig.io.problem.document import Table
+from qlbig.io.results import is_result
 from qlbig.result import Result
 from qlbig.runtime.signals import stoppable
 from qlbig.status import Status
+
+# These promise a format that a result is not written in.
+FOREIGN_SUFFIXES = (".npy", ".mtx", ".mm", ".csv", ".tsv", ".txt", ".dat", ".json", ".xlsx", ".pkl", ".petsc", ".gz")
 
 
 @with_solver_flags
@@ -44,16 +57,18 @@ def solve(
     job.start(flags.get("backend"))
     with job.together():
         job.require_one_command([problem, output, every, flags])
-        description = validate(read_document(problem), problem)
+        description = validate(read_problem(problem), problem)
         options = merged_options(description.options, flags)
     options = job.settled(options)
     job.lead(lambda: require_outputs(output, options, description.files))
+    job.lead(lambda: doubt_suffix(output))
     if every:
         job.lead(lambda: require_outputs(_numbered(output, 1), options, description.files))
     with stoppable(lambda: job.build(description), options) as equation:
+        with naming_flags():
+            results = qlbig.solve_all(equation, **options) if every else [qlbig.solve(equation, **options)]
         if not every:
-            return finish(qlbig.solve(equation, **options), output, options, as_json)
-        results = qlbig.solve_all(equation, **options)
+            return finish(results[0], output, options, as_json)
         for number in range(1, len(results)):
             job.lead(partial(require_outputs, _numbered(output, number + 1), options, description.files))
         return _finish_all(results, output, options, as_json)
@@ -74,6 +89,31 @@ def _finish_all(results: list[Result], output: str | None, options: Table, as_js
     if as_json:
         report.show_json(records[0] | {"solutions": records})
     return max(exit_status(result, options) for result in results)
+
+
+def read_problem(problem: Path) -> Table:
+    """The problem file's document. A matrix file in its place is told where it belongs."""
+    try:
+        return read_document(problem)
+    except InputError as error:
+        try:
+            kind = None if problem.suffix.lower() == ".toml" or is_result(problem) else describe(problem).format
+        except InputError:
+            kind = None
+        if kind is None:
+            raise
+        raise InputError(
+            f"{problem} is not a valid TOML problem file but a matrix file ({kind}). If it holds a system's A, B and "
+            "C, 'qlbig reduce' takes it as it is; to solve an equation, name it in a problem file"
+        ) from error
+
+
+def doubt_suffix(output: str | None) -> None:
+    if output is not None and Path(output).suffix.lower() in FOREIGN_SUFFIXES:
+        report.note(
+            f"warning: {output} will be an HDF5 result file, whatever its name says; "
+            f"'qlbig export' writes X as {' or '.join(exports.SUFFIXES)}"
+        )
 
 
 def require_outputs(output: str | None, options: Table, inputs: Sequence[Path] = ()) -> None:
@@ -132,4 +172,5 @@ def _save(result: Result, output: str | None) -> str | None:
 
 
 def _summary(result: Result, written: str | None) -> dict[str, str]:
-    return result.summary() | ({"saved": written} if written else {})
+    note = {"note": with_flag_names(result.message)} if result.message else {}
+    return result.summary() | note | ({"saved": written} if written else {})

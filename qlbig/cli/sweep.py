@@ -12,10 +12,11 @@ import typer
 
 from qlbig.cli import report
 from qlbig.cli.flags import AsJson, ProblemFile, with_solver_flags
+from qlbig.cli.solve import read_problem
 from qlbig.errors import InputError
 from qlbig.io.atomic import require_writable
 from qlbig.io.limits import naming
-from qlbig.io.problem import read_document, validate
+from qlbig.io.problem import validate
 from qlbig.io.problem.document import Table
 from qlbig.runtime import threads
 from qlbig.runtime.signals import Listener, Stopped, listening
@@ -67,7 +68,7 @@ def sweep(
     if "checkpoint" in flags:
         raise InputError("a sweep takes no --checkpoint: it keeps one for each case in its output folder")
     folder = Folder(output or Path(f"{problem.stem}-sweep"))
-    document = read_document(problem)
+    document = read_problem(problem)
     with naming(problem):
         cases = cases_of(document, problem, read_axes(document, vary or []), flags)
     queue = Queue(folder, Allocation(minutes or DEFAULT_MINUTES, cpus or 1, sbatch or [])) if slurm else None
@@ -103,8 +104,8 @@ class _Run:
     def __init__(self, problem: Path, folder: Folder, cases: list[Case], jobs: int | None, progress: bool) -> None:
         self._problem, self._folder, self._cases = problem, folder, cases
         self._jobs, self._progress = jobs, progress
-        self._awaited: dict[str, Case] = {}
-        self._total = 0
+        self._awaited: dict[str, list[Case]] = {}  # equal cases have one name, and are solved once
+        self._ended = 0
 
     def here(self, listener: Listener) -> None:
         cores = threads.allowed_threads()
@@ -117,31 +118,42 @@ class _Run:
                 return
             queue.wait(listener, self._tell_ended)
         if tasks := self._tasks():
-            report.note(f"submitted {self._total} cases as Slurm job {queue.submit(tasks, self._jobs)}")
+            job = queue.submit(tasks, self._jobs)
+            report.note(f"submitted {len(self._cases) - self._ended} cases as Slurm job {job}")
             if wait:
                 queue.wait(listener, self._tell_ended)
                 self._tell_ended()
 
     def _tasks(self) -> list[Task]:
         tasks = tasks_for(self._problem, self._folder, self._cases, self._jobs or 1)
-        self._awaited = {case.name: case for task in tasks for case in task.cases}
-        self._total = len(self._awaited)
-        for case in self._awaited.values():
-            self._folder.forget_failure(case)
+        self._awaited = {case.name: [] for task in tasks for case in task.cases}
+        for case in self._cases:
+            if case.name in self._awaited:
+                self._awaited[case.name].append(case)
+                self._folder.forget_failure(case)
+        invalid = [case for case in self._cases if case.complaint]
+        self._ended = len(self._cases) - len(invalid) - sum(map(len, self._awaited.values()))
+        if self._ended and self._progress:
+            report.note(f"{self._ended}/{len(self._cases)}  from an earlier run")
+        for case in invalid:
+            self._count(case)
         return tasks
 
     def _tell_ended(self) -> None:
-        for case in list(self._awaited.values()):
+        for case, *_ in list(self._awaited.values()):
             if self._folder.record(case)["status"] != UNFINISHED:
                 self._tell(case)
 
     def _tell(self, case: Case) -> None:
-        del self._awaited[case.name]
+        for equal in self._awaited.pop(case.name):
+            self._count(equal)
+
+    def _count(self, case: Case) -> None:
+        self._ended += 1
         if self._progress:
             record = self._folder.record(case)
-            settings = ", ".join(f"{key} = {value}" for key, value in case.settings.items())
-            outcome = ": ".join(filter(None, [settings, record["status"].replace("_", " "), record.get("message")]))
-            report.note(f"{self._total - len(self._awaited)}/{self._total}  {outcome}")
+            parts = [case.settings_text, record["status"].replace("_", " "), record.get("message")]
+            report.note(f"{self._ended}/{len(self._cases)}  {': '.join(filter(None, parts))}")
 
 
 def _make_folder(folder: Folder, problem: Path, cases: Sequence[Case]) -> None:

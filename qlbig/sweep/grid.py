@@ -9,7 +9,6 @@ import itertools
 import json
 import math
 import re
-import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ import numpy as np
 
 from qlbig.errors import InputError
 from qlbig.io.problem import Description, validate
-from qlbig.io.problem.document import Table, number, require, suggestion, table
+from qlbig.io.problem.document import MAX_DEPTH, Table, number, parse_toml, require, suggestion, table
 from qlbig.io.problem.schema import EQUATION_KEYS, SOLVER_KEYS
 
 # Each case leaves two files in one folder; a larger grid is far more likely a slip than a plan.
@@ -49,6 +48,10 @@ class Case:
     document: Table
     settings: Table
     complaint: str = ""
+
+    @property
+    def settings_text(self) -> str:
+        return ", ".join(f"{key} = {value}" for key, value in self.settings.items())
 
     @property
     def group(self) -> str:
@@ -126,6 +129,7 @@ def _flattened(entries: Table, prefix: Key) -> Iterator[tuple[Key, list[object]]
 
 def _resolved(parts: Sequence[str]) -> Key:
     """With its table in front, which the user may leave out."""
+    require(len(parts) <= MAX_DEPTH, "a varied key", f"of at most {MAX_DEPTH} parts", ".".join(parts))
     sections = {"equation": EQUATION_KEYS, "solver": [name for name in SOLVER_KEYS if name not in PASSIVE_OPTIONS]}
     if parts[0] in sections and len(parts) > 1:
         sections, parts = {parts[0]: sections[parts[0]]}, parts[1:]
@@ -157,16 +161,16 @@ def _values(value: Any, key: str) -> list[object]:
 
 def _parsed_values(text: str, key: str) -> list[object]:
     """TOML values with commas between them; text needs no quotes."""
-    with suppress(ValueError, RecursionError):
-        values = tomllib.loads(f"values = [{text}]")["values"]
+    with suppress(ValueError):
+        values = parse_toml(f"values = [{text}]")["values"]
         is_range = len(values) == 1 and isinstance(values[0], dict) and values[0].keys() & {"from", "to", "count"}
         if not is_range:
             return list(values)
     if text.strip().startswith("{"):
         try:
-            entry = tomllib.loads(f"values = {text}")["values"]
-        except (ValueError, RecursionError):
-            raise InputError(f"--vary {key}: {text!r} is not a TOML table") from None
+            entry = parse_toml(f"values = {text}")["values"]
+        except ValueError:
+            raise InputError(f"--vary {key}: {text[:80]!r} is not a TOML table") from None
         return _values(entry, key)
     return [_bare(part.strip()) for part in re.split(r",(?![^()]*\))", text)]
 

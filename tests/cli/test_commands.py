@@ -269,3 +269,42 @@ def test_version_and_help(run):
     assert run("--version") == (0, f"qlbig {qlbig.__version__}\n", "")
     assert run("")[0] == 2
     assert "--linear-solver" in run("solve -h")[1]
+
+
+@pytest.mark.parametrize("name", ["X.npy", "X.mtx", "X.CSV"])
+def test_a_name_that_promises_another_format_is_doubted_before_the_solve(run, capsys, monkeypatch, name):
+    before = []
+    monkeypatch.setattr(qlbig, "solve", lambda *_, **__: before.append(capsys.readouterr().err) or qlbig.load(SAVED))
+    assert run("solve heat.toml -o", name)[0] == run("demo --points 3 -o", name)[0] == run("demo --points 3 -o x.h5")[0]
+    assert ["HDF5" in err and "qlbig export" in err for err in before] == [True, True, False]
+    assert qlbig.load(name).sigma == 0.75
+
+
+@pytest.mark.parametrize("command", ["solve", "check", "sweep"])
+def test_a_matrix_file_in_the_place_of_a_problem(run, command):
+    status, _, err = run(f"{command} plate.mat")
+    assert status == 2 and "matrix file (MATLAB" in err and "qlbig reduce" in err
+    assert "qlbig reduce" not in run(command, SAVED)[2]
+
+
+def test_advice_names_flags_but_an_error_in_a_file_names_its_key(run):
+    small_problem("trace(X**2)", A=[[0.5]], C=[[1]], D=[[6]])
+    assert "Choose with --sigma0, or use --all" in run("solve small.toml")[2]
+    assert "--poles" not in (err := run("solve small.toml --method dense --poles 1")[2]) and "--method rational" in err
+    _, out, err = run("solve heat.toml --method rational --maxiter 2")
+    assert "--maxiter 2 steps" in out and "--maxiter 2 steps" in err
+    small_problem("trace(X**2)", A=[[0.5]], C=[[1]], D=[[-6]])
+    assert "--all returns" in run("solve small.toml")[2]
+    Path("small.toml").write_text(Path("small.toml").read_text() + "\n[solver]\nrtol = -1")
+    assert "--rtol" not in run("solve small.toml")[2]
+
+
+def test_check_takes_a_sweep_file(run):
+    text = '[equation]\ngallery = { name = "heat", points = 5 }\n[sweep]\ngallery.points = [5, 30, 9]\n'
+    Path("grid.toml").write_text(text + "C.scale = [1, 2]")
+    status, record, _ = run("check grid.toml --json")
+    assert (status, record["cases"], record["shape"]) == (0, 6, [900, 900])
+    for axis, cause in [("f = ['trace(X)', 'trace(Y)']", "f = trace(Y)"), ("rtol = [0.1, -1]", "rtol = -1")]:
+        Path("grid.toml").write_text(text + axis)
+        status, _, err = run("check grid.toml")
+        assert status == 2 and cause in err

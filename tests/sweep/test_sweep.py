@@ -181,3 +181,13 @@ def test_a_crash_takes_only_its_case(running, table, heat_sigma):
     assert process.wait(60) == 1
     assert [row["status"] for row in table()] == ["crashed", "converged"]
     assert float(table()[1]["sigma"]) == heat_sigma(21, 2)
+
+
+def test_the_progress_counts_every_case(capsys):
+    Path("grid.toml").write_text(GALLERY.replace("21", "4"))
+    main(["sweep", "grid.toml", "--vary", "rtol=1e-6"])
+    capsys.readouterr()
+    main(["sweep", "grid.toml", "--vary", "rtol=1e-6,1e-7,1e-7,-1,1e-8"])
+    lines = capsys.readouterr().err.splitlines()
+    assert [line.split()[1] for line in lines] == [f"{count}/5" for count in range(1, 6)]
+    assert "earlier run" in lines[0] and "input error" in lines[1]

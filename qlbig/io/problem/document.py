@@ -22,6 +22,15 @@ from qlbig.io.text import decode, open_file
 
 # A problem file only names its matrices; anything longer is a data file given by mistake.
 MAX_BYTES = 2**18
+# tomllib's time and memory grow with the square of a key's parts. The deepest key that means something has seven.
+MAX_DEPTH = 16
+DEEP_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_DEPTH}}}")
+# A text or a comment; one that is not closed goes to the end, so that the search never starts again inside it.
+NO_SYNTAX = re.compile(
+    r'"""(?:[^"\\]|\\.?|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.?)*+"?'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*",
+    re.DOTALL,
+)
 BACKSLASHES = "write a path with / or in 'single quotes', since \\ starts an escape within double quotes"
 
 Table = dict[str, Any]
@@ -40,20 +49,33 @@ def read_document(path: FilePath) -> Table:
         return _parsed(text, path)
     except InputError:
         # An unknown code page does no harm as long as it touches only comments.
-        with suppress(ValueError, RecursionError):
+        with suppress(ValueError):
             document = _parsed(decode(content, fallback="latin-1"), path)
             if json.dumps(document, ensure_ascii=False, default=str).isascii():
                 return document
         raise
 
 
+def parse_toml(text: str) -> Table:
+    """Like `tomllib.loads`, but a document that is too deep is an `InputError`."""
+    if not DEEP_KEY.search(NO_SYNTAX.sub("text", text)):
+        with suppress(RecursionError):
+            document = tomllib.loads(text)
+            level: list[Table | list[object]] = [document]
+            for _ in range(MAX_DEPTH):
+                entries = (entry for node in level for entry in (node.values() if isinstance(node, dict) else node))
+                level = [entry for entry in entries if isinstance(entry, dict | list)]
+            if not level:
+                return document
+    raise InputError(f"its keys or brackets are nested too deeply; the limit is {MAX_DEPTH} levels")
+
+
 def _parsed(text: str, path: FilePath) -> Table:
     try:
-        return tomllib.loads(text)
+        return parse_toml(text)
     except ValueError as error:
-        raise InputError(f"{path} is not a valid TOML problem file: {error}{_syntax_hint(text, str(error))}") from None
-    except RecursionError:
-        raise InputError(f"{path} is not a valid TOML problem file: its brackets are nested too deeply") from None
+        hint = "" if isinstance(error, InputError) else _syntax_hint(text, str(error))
+        raise InputError(f"{path} is not a valid TOML problem file: {error}{hint}") from None
 
 
 def _syntax_hint(text: str, complaint: str) -> str:
