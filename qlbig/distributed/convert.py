@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from qlbig.distributed.assembly import local_rows
+from qlbig.distributed.halo import stacked
 from qlbig.distributed.matrix import SplitMatrix
 from qlbig.distributed.team import SplitRows, team_of
 from qlbig.errors import InputError
@@ -46,8 +47,7 @@ def moved(block: Block | sp.csr_array, source: SplitRows, target: SplitRows) -> 
         return block
     cuts = np.clip(np.array(target.ends) - source.start, 0, source.size)
     parcels = [block[start:stop] for start, stop in pairwise(cuts)]
-    pieces = source.team.exchange(parcels)
-    return sp.vstack(pieces, format="csr") if sp.issparse(block) else np.concatenate(pieces)
+    return stacked(source.team.exchange(parcels))
 
 
 def _require_filled(value: PETSc.Mat | PETSc.Vec, name: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -59,15 +60,14 @@ class SplitMatrix(SplitOperator):
         """Formed once. A symmetric matrix is its own, so that both sides of the equation see the same bits."""
         if self._transpose is None and not self._symmetric:
             rows, columns = self.layout
-            rows.team.roll_call("transpose")
-            parts = [part for part in (self.real, self.imag) if part is not None]
-            turned = [part.transpose(PETSc.Mat()) for part in parts]
-            self._symmetric = all(rows.gather(rows == columns and all(map(_has_same_rows, parts, turned))))
-            if self._symmetric:
-                for part in turned:
-                    part.destroy()
-            else:
-                self._transpose = SplitMatrix(turned[0], None if self.imag is None else turned[1], self.layout[::-1])
+            block = self.local
+            turned = _transposed(block, self.layout)
+            same = all(
+                np.array_equal(getattr(block, name), getattr(turned, name)) for name in ("indptr", "indices", "data")
+            )
+            self._symmetric = all(rows.gather(rows == columns and same))
+            if not self._symmetric:
+                self._transpose = SplitMatrix.from_rows(turned, self.layout[::-1])
                 self._transpose._transpose = self
         return self._transpose or self
 
@@ -97,6 +97,13 @@ class SplitMatrix(SplitOperator):
                     out.imag += times(self.imag, column.real)
                     out.real -= times(self.imag, column.imag)
         return product
+
+    def renumbered(self, chosen: PETSc.IS) -> SplitMatrix:
+        """Of a square matrix, with this rank holding the chosen rows and columns."""
+        team = self.layout[0].team
+        rows = team.rows(team.gather(chosen.getLocalSize()))
+        real, imag = (part and part.createSubMatrix(chosen, chosen) for part in (self.real, self.imag))
+        return SplitMatrix(real, imag, (rows, rows))
 
     def trace_of_power(self, exponent: int) -> complex:
         """Σᵢⱼ (Hᵃ)ᵢⱼ (Hᵇ)ⱼᵢ with a + b = p, so that only half the power is formed."""
@@ -136,6 +143,14 @@ class SplitMatrix(SplitOperator):
         return f"SplitMatrix({self.shape[0]} × {self.shape[1]}, {self.dtype}, {self.layout[0].team.size} ranks)"
 
 
-def _has_same_rows(first: PETSc.Mat, second: PETSc.Mat) -> bool:
-    """PETSc's own test raises where the two need different numbers of other ranks' columns."""
-    return all(map(np.array_equal, first.getValuesCSR(), second.getValuesCSR()))
+def _transposed(block: sp.csr_array, layout: Layout) -> sp.csr_array:
+    """This rank's rows of the transpose. PETSc's own takes far longer where most entries change rank."""
+    rows, columns = layout
+    first, last = (block.indices.min(), block.indices.max() + 1) if block.nnz else (0, 0)
+    turned = block[:, first:last].tocsc()
+    numbers = np.repeat(np.arange(first, last, dtype=PETSc.IntType), np.diff(turned.indptr))
+    entries = turned.data, numbers, turned.indices.astype(PETSc.IntType) + rows.start
+    cuts = turned.indptr[np.clip(columns.ends, first, last) - first]
+    parcels = rows.team.exchange([[part[start:stop] for part in entries] for start, stop in pairwise(cuts)])
+    values, numbers, places = map(np.concatenate, zip(*parcels, strict=True))
+    return sp.csr_array((values, (numbers - columns.start, places)), (columns.size, rows.total))

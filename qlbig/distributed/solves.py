@@ -1,11 +1,14 @@
-"""Shifted solves by PETSc's Krylov methods, preconditioned by GAMG unless PETSc's options say otherwise."""
+"""Shifted solves by PETSc's Krylov methods, with the first of several preconditioners that works."""
 
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
 
-from qlbig.distributed.system import Settings, System
+from qlbig.distributed.multigrid import GATHERED_ROWS, SplitHierarchy
+from qlbig.distributed.numbering import Numbering, numbering_for
+from qlbig.distributed.system import CycleSystem, Settings, System
 from qlbig.distributed.team import SplitRows
 from qlbig.errors import InputError
 from qlbig.linsolve.amg import GMRES_RESTART, MAX_ITERATIONS, USEFUL
@@ -13,8 +16,11 @@ from qlbig.linsolve.base import Backend, Breakdown, Costs, SingularShift, Solve
 from qlbig.matrices.pencil import Pencil
 
 GMRES: Settings = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
+CG: Settings = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+CYCLE: Settings = {"pc_type": "python", "ksp_max_it": MAX_ITERATIONS}
+# The flexible form, which rounding inside the single-precision cycle cannot mislead.
+GENERAL_CYCLE = CYCLE | GMRES | {"ksp_type": "fgmres"}
 GAMG: Settings = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "ksp_max_it": MAX_ITERATIONS}
-HERMITIAN_GAMG = GAMG | {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 # Chebyshev smoothing, GAMG's default, needs a real spectrum.
 GENERAL_GAMG = (
     GAMG | GMRES | {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
@@ -31,14 +37,14 @@ SCHWARZ = GMRES | {
 # PETSc's own LU does not pivot; the GMRES around it mends what a replaced pivot spoils.
 REDUNDANT = GMRES | {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero", "ksp_max_it": MAX_ITERATIONS}
 PARALLEL_FACTORISATIONS = ("mumps", "superlu_dist")
-# GAMG with its Galerkin products, as a multiple of the matrix (measured on a 3-D mesh), and its long vectors.
-HIERARCHY, CYCLE_VECTORS = 10, 14
+# A hierarchy as a multiple of the matrix (measured on a 3-D mesh; GAMG keeps its Galerkin products), and long vectors.
+HIERARCHY, CYCLE_VECTORS = {"python": 4, "gamg": 11}, 14
 # A factorisation is taken to fill in this much, as for a large 2-D mesh.
 FILL = 20
 
 
 class PetscSolves(Backend):
-    """GAMG keeps one hierarchy, whose interpolation serves every shift. Anything else is set up for each shift."""
+    """Multigrid keeps one hierarchy for all shifts. Anything else is set up for each shift."""
 
     concurrent = False
 
@@ -51,23 +57,18 @@ class PetscSolves(Backend):
         self._rows = cast(SplitRows, pencil.rows)
         self._entries = max(pencil.matrix.nnz, self._rows.total)
         self._chosen = PETSc.Options().getString("pc_type", "")
-        parallel = next(filter(PETSc.Sys.hasExternalPackage, PARALLEL_FACTORISATIONS), None)
-        direct = GMRES | {"pc_type": "lu", "pc_factor_mat_solver_type": parallel} if parallel else REDUNDANT
-        # The settings to try, in order. The caller's choice of a preconditioner is final.
-        self._ladder: list[Settings] = [GENERAL_GAMG, direct if parallel else SCHWARZ]
-        if self._chosen and self._chosen != "gamg":
-            self._ladder = [GMRES | {"pc_type": self._chosen}]
-        elif linear_solver == "superlu":
-            self._ladder = [direct]
-        if pencil.hermitian and pencil.real and self._ladder[0] is GENERAL_GAMG:
-            self._ladder.insert(0, HERMITIAN_GAMG)
-        if self._chosen == "gamg":
-            self._ladder.pop()
+        self._ladder = [
+            settings
+            for settings in _ladder(linear_solver, self._chosen, self._rows.total)
+            if settings["ksp_type"] != "cg" or (pencil.hermitian and pencil.real)
+        ]
         self._shared: dict[bool, System] = {}
+        self._hierarchy: SplitHierarchy | None = None
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return f"petsc {self._ladder[0]['pc_type']}"
+        kind = self._ladder[0].get("pc_factor_mat_solver_type", self._ladder[0]["pc_type"])
+        return f"petsc {'amg' if kind == 'python' else kind}"
 
     def costs(self) -> Costs:
         """Work is for all rows, as the solver counts its own; memory is for the fullest rank."""
@@ -80,7 +81,7 @@ class PetscSolves(Backend):
             return Costs(50 * work, 4 * work + 1e6, (1 + FILL) * matrix_bytes + vectors * vector_bytes)
         # The hierarchy is refilled whenever the shift changes, so a new shift costs no more than an old one.
         held = max(1, sum(4 if doubled and self.pencil.real else 1 for doubled in self._shared))
-        shared = held * ((1 + HIERARCHY) * matrix_bytes + vectors * vector_bytes)
+        shared = held * (HIERARCHY[str(self._ladder[0]["pc_type"])] * matrix_bytes + vectors * vector_bytes)
         return Costs(0, 150 * words * self._entries + 2e6, 0, 4 * matrix_bytes, shared)
 
     def prepare(self, shift: complex) -> Solve:
@@ -88,23 +89,27 @@ class PetscSolves(Backend):
         own: dict[bool, System] = {}
 
         def solve(block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+            ladder = self._ladder
             while True:
-                settings = GENERAL_GAMG if doubled and self._ladder[0] is HERMITIAN_GAMG else self._ladder[0]
+                settings = next(each for each in self._ladder if not doubled or each["ksp_type"] != "cg")
                 systems = self._shared if self._is_multigrid else own
-                if doubled not in systems:
-                    systems[doubled] = System(self.pencil, doubled, settings)
                 try:
-                    return systems[doubled].solve(shift, block, tolerances)
+                    if doubled not in systems:
+                        systems[doubled] = self._system(doubled, settings)
+                    return self._numbering.solved(partial(systems[doubled].solve, shift), block, tolerances)
                 except Breakdown as breakdown:
                     while systems:
                         systems.popitem()[1].destroy()
                     remaining = self._ladder[self._ladder.index(settings) + 1 :]
                     if not remaining:
+                        last, self._ladder = self.name, ladder  # where nothing works, the shift is at fault
                         raise Breakdown(
-                            f"{self.name} failed on {self.pencil.names[0]} with the shift {shift:.6g} ({breakdown}); "
+                            f"{last} failed on {self.pencil.names[0]} with the shift {shift:.6g} ({breakdown}); "
                             "try linear_solver='superlu', or choose a preconditioner with PETSc's -pc_type"
                         ) from None
                     self._ladder = remaining
+                    if remaining[0]["pc_type"] != "python":
+                        self._hierarchy = None
 
         if not self._is_multigrid or shift == 0:
             # Only a solve shows that a shift is singular, and it must be known now, while another can be taken.
@@ -116,6 +121,39 @@ class PetscSolves(Backend):
                 raise SingularShift(str(breakdown)) from None
         return solve
 
+    def holds_memory(self) -> bool:
+        return bool(self._shared)
+
+    def release(self) -> None:
+        while self._shared:
+            self._shared.popitem()[1].destroy()
+        self._hierarchy = None
+
     @property
     def _is_multigrid(self) -> bool:
-        return self._ladder[0]["pc_type"] == "gamg"
+        return self._ladder[0]["pc_type"] in HIERARCHY
+
+    @cached_property
+    def _numbering(self) -> Numbering:
+        return numbering_for(self.pencil) if self._rows.total > GATHERED_ROWS else Numbering(self.pencil)
+
+    def _system(self, doubled: bool, settings: Settings) -> System:
+        pencil = self._numbering.pencil
+        if settings["pc_type"] != "python":
+            return System(pencil, doubled, settings)
+        self._hierarchy = self._hierarchy or SplitHierarchy(pencil)
+        return CycleSystem(pencil, doubled, settings, self._hierarchy)
+
+
+def _ladder(linear_solver: str, chosen: str, size: int) -> list[Settings]:
+    """The settings to try, in order. The caller's choice of a preconditioner is final."""
+    parallel = next(filter(PETSc.Sys.hasExternalPackage, PARALLEL_FACTORISATIONS), None)
+    direct = GMRES | {"pc_type": "lu", "pc_factor_mat_solver_type": parallel} if parallel else REDUNDANT
+    if chosen and chosen != "gamg":
+        return [GMRES | {"pc_type": chosen}]
+    if linear_solver in ("superlu", "rslab"):
+        return [direct]
+    last = [] if chosen else [direct if parallel else SCHWARZ]
+    if size <= GATHERED_ROWS or any(name.startswith(("pc_", "mg_")) for name in PETSc.Options().getAll()):
+        return [GAMG | CG, GENERAL_GAMG, *last]
+    return [CYCLE | CG, GENERAL_CYCLE, GAMG | CG, GENERAL_GAMG, *last]

@@ -1,0 +1,108 @@
+"""A better numbering for the shifted solves, where the caller's scatters each node's neighbours over all ranks."""
+
+from typing import cast
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from qlbig.distributed.assembly import assembled, local_rows
+from qlbig.distributed.halo import Halo, stacked
+from qlbig.distributed.team import SplitRows
+from qlbig.linsolve.base import Solve
+from qlbig.linsolve.coarsening import local_order, nodes_of
+from qlbig.matrices.pencil import Pencil, by_components
+from qlbig.runtime.types import Block
+
+# A numbering is poor if more than this share of the entries lie further from the diagonal than half a rank's rows.
+# A random one has a quarter of them there on one rank, and more on several.
+FAR_SHARE = 0.2
+# Up to this many ranks, rank 0 can hold the whole graph, and slices along its breadth-first order are thick enough.
+# That takes a fifth of a partitioner's time.
+FEW_RANKS = 8
+PARTITIONERS = ("ptscotch", "parmetis")
+
+
+class Numbering:
+    """The caller's own.
+
+    Attributes:
+        pencil: In this numbering.
+    """
+
+    def __init__(self, pencil: Pencil) -> None:
+        self.pencil = pencil
+
+    def solved(self, solve: Solve, block: Block, tolerances: np.ndarray) -> Block:
+        """The block and the solution are in the caller's numbering, and `solve` works in this one."""
+        return solve(block, tolerances)
+
+
+def numbering_for(pencil: Pencil) -> Numbering:
+    """The caller's if it is good, or if there are many ranks and PETSc has no partitioner."""
+    rows = cast(SplitRows, pencil.rows)
+    block = local_rows(pencil.matrix.real)
+    distances = np.abs(
+        block.indices - np.repeat(np.arange(rows.start, rows.stop, dtype=block.indices.dtype), np.diff(block.indptr))
+    )
+    if rows.sum(np.count_nonzero(distances > rows.largest_share() // 2)) <= FAR_SHARE * pencil.matrix.nnz:
+        return Numbering(pencil)
+    if rows.team.size <= FEW_RANKS:
+        return Renumbering(pencil, _sliced(block, rows))
+    partitioner = next(filter(PETSc.Sys.hasExternalPackage, PARTITIONERS), None)
+    return Renumbering(pencil, _partitioned(pencil, partitioner)) if partitioner else Numbering(pencil)
+
+
+class Renumbering(Numbering):
+    """This rank takes the rows and columns `numbers`, in that order."""
+
+    def __init__(self, pencil: Pencil, numbers: np.ndarray) -> None:
+        chosen = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), pencil.matrix.real.comm)
+        matrix, mass = (part and part.renumbered(chosen) for part in (pencil.matrix, pencil.mass))
+        self.pencil = Pencil(matrix, mass, pencil.names)
+        self.pencil.hermitian = pencil.hermitian
+        self._old, self._new = pencil.matrix.real.createVecLeft(), matrix.real.createVecLeft()
+        self._scatter = PETSc.Scatter().create(self._old, chosen, self._new, None)
+
+    def solved(self, solve: Solve, block: Block, tolerances: np.ndarray) -> Block:
+        return self._moved(solve(self._moved(block, back=False), tolerances), back=True)
+
+    def _moved(self, block: Block, back: bool) -> Block:
+        if np.iscomplexobj(block):
+            return by_components(lambda part: self._moved(part, back), block)
+        source, target = (self._new, self._old) if back else (self._old, self._new)
+        moved = np.empty((target.local_size, block.shape[1]), order="F")
+        cast(SplitRows, self.pencil.rows).team.roll_call("renumber", block.shape[1])
+        for column, out in zip(block.T, moved.T, strict=True):
+            source.array[:] = column
+            self._scatter.scatter(source, target, mode=back)
+            out[:] = target.array_r
+        return moved
+
+
+def _sliced(block: sp.csr_array, rows: SplitRows) -> np.ndarray:
+    team = rows.team
+    pieces, slices = (
+        team.exchange([block if rank == 0 else None for rank in range(team.size)]),
+        [np.zeros(0)] * team.size,
+    )
+    if rows.leads:
+        whole = stacked(pieces)
+        nodes = nodes_of(whole)
+        slices = [each.ravel() for each in np.array_split(local_order(whole, nodes).reshape(nodes.shape), team.size)]
+    return team.exchange(slices)[0]
+
+
+def _partitioned(pencil: Pencil, partitioner: str) -> np.ndarray:
+    rows = cast(SplitRows, pencil.rows)
+    pattern = pencil.matrix.local.astype(bool) + pencil.matrix.T.local.astype(bool)
+    graph, owners = assembled(pattern, pattern.data, (rows, rows)), PETSc.IS()
+    partitioning = PETSc.MatPartitioning().create(rows.team.communicator)
+    partitioning.setAdjacency(graph)
+    partitioning.setType(partitioner)
+    partitioning.apply(owners)
+    order = np.argsort(owners.array, kind="stable")
+    parcels = np.split(rows.start + order, np.searchsorted(owners.array[order], range(1, rows.team.size)))
+    numbers = np.concatenate(rows.team.exchange(parcels))
+    own = Halo(rows, numbers).fetch(pattern)[:, numbers]
+    return numbers[local_order(own, np.arange(len(numbers))[:, None])] if len(numbers) else numbers
