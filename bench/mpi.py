@@ -1,4 +1,4 @@
-"""One MPI rank against two, and the cost model against counts: `python -m bench.mpi [--quick]`.
+"""Two MPI ranks against a serial run on two threads, and the cost model against counts: `python -m bench.mpi`.
 
 It needs mpi4py and petsc4py; `make bench-mpi` runs it in an environment that has them.
 """
@@ -6,6 +6,7 @@ It needs mpi4py and petsc4py; `make bench-mpi` runs it in an environment that ha
 from __future__ import annotations
 
 import argparse
+import importlib
 import json
 import os
 import shutil
@@ -16,100 +17,151 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+import scipy.sparse as sp
+
 import qlbig
+from bench.cases import shared_folder
 from bench.report import Record, machine
 
-SPEEDUP_TARGET, MEMORY_TARGET = 1.6, 0.65
-POINTS, QUICK_POINTS, REPEATS = 60, 16, 3
+RATIO_TARGET = 1.15
+POINTS, QUICK_POINTS = {"heat": 100, "mesh_heat": 60}, 20
+COMPARED_POINTS = 60
+HYPRE = "-pc_type hypre -ksp_type cg -ksp_norm_type unpreconditioned"
+# hypre's defaults make dense coarse levels in 3-D; these make sparser ones.
+SPARSE = " -pc_hypre_boomeramg_".join(["", "coarsen_type HMIS", "interp_type ext+i", "P_max 4", "agg_nl 1"])
+PRECONDITIONERS = {"default": "", "GAMG": "-pc_type gamg", "BoomerAMG": HYPRE, "BoomerAMG for 3-D": HYPRE + SPARSE}
 COUNTED = ((30, 2), (45, 2), (45, 3), (60, 2))  # points and ranks
 # The cost model's constants, which docs/mpi.md explains.
-LEVEL_MESSAGES, FACES, FIXED_BYTES, ROW_BYTES = 12, 15.4, 45e6, 2100
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+FACE_BYTES, FIXED_BYTES, ROW_BYTES = 60, 45e6, 700
+THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+PLAIN_PYTHON = Path(__file__).parents[1] / ".venv" / "bin" / "python"
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.mpi", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small grid, once, to check the answers")
-    parser.add_argument("--counts", action="store_true", help="count messages and memory on several grids instead")
+    parser.add_argument("part", nargs="?", default="ratios", choices=["ratios", "preconditioners", "counts"])
+    parser.add_argument("--quick", action="store_true", help="small grids, once, to check the answers")
+    parser.add_argument("--only", choices=POINTS, help="one of the problems for the ratios")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--serial-python", default=PLAIN_PYTHON, help="that of a plain install; by default .venv's")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results", metavar="FOLDER")
     options = parser.parse_args()
-    document = {"machine": machine()} | (_counts(options.quick) if options.counts else _speedup(options.quick))
+    options.repeats = 1 if options.quick else options.repeats
+    with tempfile.TemporaryDirectory() as scratch:
+        part = {"ratios": _ratios, "preconditioners": _preconditioners, "counts": _counts}[options.part]
+        document = {"machine": machine(), options.part: part(options, Path(scratch))}
     options.output.mkdir(parents=True, exist_ok=True)
-    path = options.output / f"mpi{'-counts' * options.counts}{'-quick' * options.quick}.json"
+    path = options.output / f"mpi-{options.part}{'-quick' * options.quick}.json"
     path.write_text(json.dumps(document))
     print(f"Wrote {path}")
     return 0
 
 
-def _speedup(quick: bool) -> Record:
-    points = QUICK_POINTS if quick else POINTS
-    _run("solve", 1, QUICK_POINTS)
-    idle = {ranks: _run("idle", ranks, points)["peak"] for ranks in (1, 2)}
-    runs: dict[int, list[Record]] = {1: [], 2: []}
-    for _ in range(1 if quick else REPEATS):
-        for ranks, earlier in runs.items():
-            earlier.append(_run("solve", ranks, points))
-    if abs(runs[1][0]["sigma"] - runs[2][0]["sigma"]) > runs[1][0]["sigma_error"] + runs[2][0]["sigma_error"]:
-        sys.exit(f"one rank finds σ = {runs[1][0]['sigma']}, but two find {runs[2][0]['sigma']}")
-    seconds = {ranks: statistics.median(run["command_seconds"] for run in runs[ranks]) for ranks in runs}
-    memory = {ranks: statistics.median(run["peak"] for run in runs[ranks]) - idle[ranks] for ranks in runs}
-    for ranks in runs:
-        each = ", ".join(f"{run['command_seconds']:.2f}" for run in runs[ranks])
-        print(
-            f"heat({points}, 3) on {ranks}: {seconds[ranks]:.2f} s ({each}), "
-            f"{memory[ranks] / 1e6:.0f} MB a rank beyond the interpreter's {idle[ranks] / 1e6:.0f} MB"
-        )
-    speedup, share = seconds[1] / seconds[2], memory[2] / memory[1]
-    print(f"Two ranks are {speedup:.2f} times as fast (target: {SPEEDUP_TARGET})")
-    print(f"and each takes {share:.0%} of the memory (target: {MEMORY_TARGET:.0%})")
-    return {"points": points, "speedup": speedup, "memory_share": share, "interpreter": idle, "runs": runs}
+def _ratios(options: argparse.Namespace, folder: Path) -> Record:
+    launches = {"serial": {"ranks": 0, "python": options.serial_python}, "two ranks": {"ranks": 2}}
+    for launch in launches.values():  # an installed package has its bytecode; here these runs leave it
+        _run(_heat(folder, QUICK_POINTS), **launch)
+    records = {}
+    for name, points in POINTS.items():
+        if options.only not in (None, name):
+            continue
+        if name == "mesh_heat" and shared_folder() is None:
+            print("QLBIG_SHARED does not name the folder with field.py, so mesh_heat is skipped.")
+            continue
+        points = QUICK_POINTS if options.quick else points
+        print(f"{name}({points}, 3)")
+        runs = _compared((_heat if name == "heat" else _mesh_heat)(folder, points), launches, options.repeats)
+        ratio = runs["two ranks"]["median"] / runs["serial"]["median"]
+        print(f"  ratio {ratio:.2f} (target at full size: {RATIO_TARGET})")
+        records[name] = runs | {"points": points, "ratio": ratio}
+    return records
 
 
-def _counts(quick: bool) -> Record:
-    """The fullest rank's counts beside the cost model's. PETSc counts what a rank sends and what it receives."""
+def _preconditioners(options: argparse.Namespace, folder: Path) -> Record:
+    points = QUICK_POINTS if options.quick else COMPARED_POINTS
+    print(f"heat({points}, 3) on two ranks")
+    launches = {name: {"ranks": 2, "petsc": flags} for name, flags in PRECONDITIONERS.items()}
+    return _compared(_heat(folder, points), launches | {"default on one rank": {"ranks": 1}}, options.repeats)
+
+
+def _compared(problem: Path, launches: dict[str, Record], repeats: int) -> Record:
+    """The launches take turns, so that a change in the machine's speed falls on all alike."""
+    rounds = [{name: _run(problem, **launch) for name, launch in launches.items()} for _ in range(repeats)]
+    first, records = next(iter(rounds[0].values())), {}
+    for name in launches:
+        runs = [each[name] for each in rounds]
+        if abs(runs[0]["sigma"] - first["sigma"]) > runs[0]["sigma_error"] + first["sigma_error"]:
+            sys.exit(f"{name} finds σ = {runs[0]['sigma']}, not {first['sigma']}")
+        seconds = [run["command_seconds"] for run in runs]
+        records[name] = {"median": statistics.median(seconds), "runs": runs}
+        each = ", ".join(f"{value:.2f}" for value in seconds)
+        print(f"  {name}: {records[name]['median']:.2f} s ({each}), {runs[0]['peak'] / 1e6:.0f} MB a process")
+    return records
+
+
+def _counts(options: argparse.Namespace, folder: Path) -> list[Record]:
+    """The fullest rank's counts beside the cost model's."""
     records = []
-    for points, ranks in [(QUICK_POINTS, 2)] if quick else COUNTED:
-        run = _run("count", ranks, points)
-        crossings = run["iterations"] * min(ranks - 1, 2)
+    for points, ranks in [(QUICK_POINTS, 2)] if options.quick else COUNTED:
+        problem = _heat(folder, points)
+        run, idle = _run(problem, ranks, mode="count"), _run(problem, ranks, mode="idle")["peak"]
+        dimension = qlbig.load(folder / "result.h5").history[-1].dimension
         figures = {
-            "messages": (run["messages"], crossings * LEVEL_MESSAGES * (run["levels"] - 1)),
-            "MB passed": (run["bytes"] / 1e6, crossings * FACES * 8 * points**2 / 1e6),
-            "MB held": (
-                (run["peak"] - _run("idle", ranks, points)["peak"]) / 1e6,
-                (FIXED_BYTES + (ROW_BYTES + 8 * run["dimension"]) * points**3 / ranks) / 1e6,
-            ),
+            "MB sent": (run["bytes"], run["iterations"] * min(ranks - 1, 2) * FACE_BYTES * points**2),
+            "MB held": (run["peak"] - idle, FIXED_BYTES + (ROW_BYTES + 8 * dimension) * points**3 / ranks),
         }
         print(
-            f"heat({points}, 3) on {ranks}: {run['steps'] - 1} steps, {run['dimension']} basis vectors, "
-            f"{run['levels']} levels, {run['iterations']} iterations, "
-            f"{run['exchanges']} sums and gathers of {run['exchange_bytes'] / 1e3:.0f} kB in all"
+            f"heat({points}, 3) on {ranks}: {dimension} basis vectors, {run['iterations']} iterations, "
+            f"{run['messages']} messages, {idle / 1e6:.0f} MB idle"
         )
-        print(*(f"  {name}: {found:.0f} (model: {model:.0f})" for name, (found, model) in figures.items()))
+        print(*(f"  {name}: {found / 1e6:.0f} (model: {model / 1e6:.0f})" for name, (found, model) in figures.items()))
         records.append({"points": points, "ranks": ranks, "run": run, "measured_and_model": figures})
-    return {"counts": records}
+    return records
 
 
-def _run(mode: str, ranks: int, points: int) -> Record:
-    launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        problem = folder / "problem.toml"
-        problem.write_text(f'[equation]\ngallery = {{ name = "heat", points = {points}, dimensions = 3 }}\n')
-        solve = ["solve", problem, "-o", folder / "result.h5", "--backend", "petsc", "--json"]
-        command = [launcher or "mpiexec", "-n", ranks, sys.executable, "-m", "bench.mpi_rank", mode, folder, *solve]
-        # An installed package has its bytecode; here the first run, which is not timed, leaves it.
-        environment = os.environ | ONE_THREAD | {"PYTHONDONTWRITEBYTECODE": ""}
-        if ranks > (os.cpu_count() or 1):
-            environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"  # or MPICH's waiting ranks starve the others
-        started = time.perf_counter()
-        process = subprocess.run(list(map(str, command)), env=environment, capture_output=True, text=True)
-        seconds = time.perf_counter() - started
-        if process.returncode:
-            sys.exit(f"heat({points}, 3) failed on {ranks} ranks:\n{process.stderr}")
-        basis = {} if mode == "idle" else {"dimension": qlbig.load(folder / "result.h5").history[-1].dimension}
-        reports = [json.loads(path.read_text()) for path in folder.glob("rank-*.json")]
+def _heat(folder: Path, points: int) -> Path:
+    problem = folder / "heat.toml"
+    problem.write_text(f'[equation]\ngallery = {{ name = "heat", points = {points}, dimensions = 3 }}\n')
+    return problem
+
+
+def _mesh_heat(folder: Path, points: int) -> Path:
+    """In PETSc's binary files, which both runs read."""
+    sys.path.append(str(shared_folder()))
+    model = importlib.import_module("field").mesh_heat(points, 3)
+    for name, given in {"A": model.A, "E": model.E, "c": model.C[0], "d": model.D[0], "w": model.H[0]}.items():
+        matrix = sp.csr_array(given).sorted_indices()
+        integers = np.concatenate([[1211216, *matrix.shape, matrix.nnz], np.diff(matrix.indptr), matrix.indices])
+        (folder / f"{name}.bin").write_bytes(integers.astype(">i4").tobytes() + matrix.data.astype(">f8").tobytes())
+    problem = folder / "mesh.toml"
+    problem.write_text(
+        '[equation]\nA = "A.bin"\nmass = "E.bin"\nC = { left = "c.bin" }\nD = { left = "d.bin" }\n'
+        'f = "trace(w.T @ X @ w)"\nnames = { w = "w.bin" }\n'
+    )
+    return problem
+
+
+def _run(problem: Path, ranks: int, python: str = sys.executable, petsc: str = "", mode: str = "solve") -> Record:
+    """The whole command, to the written result. No ranks stands for a serial run on two threads."""
+    folder = problem.parent
+    command = [python, "-m", "bench.mpi_rank", mode, folder, "solve", problem, "-o", folder / "result.h5", "--json"]
+    environment = os.environ | dict.fromkeys(THREAD_LIMITS, "1" if ranks else "2") | {"PYTHONDONTWRITEBYTECODE": ""}
+    if ranks:
+        search = os.pathsep.join([str(Path(python).parent), os.environ["PATH"]])
+        command = [shutil.which("mpiexec", path=search), "-n", ranks, *command, "--backend", "petsc", *petsc.split()]
+    if ranks > (os.cpu_count() or 1):
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"  # or MPICH's waiting ranks starve the others
+    for path in [*folder.glob("rank-*.json"), *([] if mode == "idle" else folder.glob("result.h5"))]:
+        path.unlink()
+    started = time.perf_counter()
+    process = subprocess.run(list(map(str, command)), env=environment, capture_output=True, text=True)
+    seconds = time.perf_counter() - started
+    if process.returncode:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{process.stderr}")
+    reports = [json.loads(path.read_text()) for path in folder.glob("rank-*.json")]
     fullest = {name: max(report[name] for report in reports) for name in reports[0]}
-    return json.loads(process.stdout or "{}") | fullest | basis | {"command_seconds": seconds}
+    return json.loads(process.stdout or "{}") | fullest | {"command_seconds": seconds}
 
 
 if __name__ == "__main__":

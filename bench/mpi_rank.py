@@ -1,59 +1,47 @@
-"""One rank of `bench.mpi`: `python -m bench.mpi_rank MODE FOLDER ARGUMENT …` runs the command and reports on it.
+"""One process of `bench.mpi`: `python -m bench.mpi_rank MODE FOLDER ARGUMENT …` runs the command and reports on it.
 
-The mode "idle" only loads the libraries, and "count" also counts what the rank sends.
+The mode "idle" only loads the libraries, and "count" also counts what the rank sends in the shifted solves.
 """
 
-from __future__ import annotations
-
 import json
-import pickle
 import sys
 from collections import Counter
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from qlbig import cli
-from qlbig.distributed.launch import start_petsc
+from qlbig.distributed.launch import launched, start_petsc
 from qlbig.runtime.memory import peak_resident
 
 
 def main(mode: str, folder: str, *arguments: str) -> int:
-    import h5py  # noqa: F401  (the command loads it to write the result)
-
-    start_petsc()
-    from petsc4py import PETSc
-
     counts: Counter[str] = Counter()
-    if mode == "count":
-        PETSc.Log.begin()
-        _count_exchanges(counts)
+    if mode != "solve":
+        import h5py  # noqa: F401  (the command loads it to write the result)
+
+        start_petsc()
+        _count(counts)
     status = 0 if mode == "idle" else cli.main(arguments)
-    if mode == "count":
-        solves = PETSc.Log.Event("KSPSolve").getPerfInfo()
-        counts.update(messages=solves["numMessages"], bytes=solves["messageLength"])
-    report = Path(folder) / f"rank-{PETSc.COMM_WORLD.rank}.json"
-    report.write_text(json.dumps({"peak": peak_resident(), **counts}))
+    (Path(folder) / f"rank-{launched()[1]}.json").write_text(json.dumps({"peak": peak_resident(), **counts}))
     return status
 
 
-def _count_exchanges(counts: Counter[str]) -> None:
+def _count(counts: Counter[str]) -> None:
+    from qlbig.distributed.halo import Halo
     from qlbig.distributed.system import System
-    from qlbig.distributed.team import Team
 
-    def watch(owner: type, method: str, figures: Any) -> None:
-        original = getattr(owner, method)
+    arriving, iterate = Halo.arriving, System._iterate
 
-        def watched(self: Any, *arguments: Any) -> Any:
-            outcome = original(self, *arguments)
-            counts.update(figures(self, *arguments))
-            return outcome
+    def counted_arriving(halo: Halo, vector: np.ndarray) -> object:
+        counts.update(messages=len(halo._targets), bytes=sum(len(rows) for _, rows in halo._targets) * vector.itemsize)
+        return arriving(halo, vector)
 
-        setattr(owner, method, watched)
+    def counted_iterate(system: System, *arguments: object) -> None:
+        iterate(system, *arguments)
+        counts.update(iterations=system._solver.getIterationNumber())
 
-    for method in ("sum", "gather"):
-        watch(Team, method, lambda _, value: {"exchanges": 1, "exchange_bytes": len(pickle.dumps(value))})
-    watch(System, "_iterate", lambda system, *_: {"solves": 1, "iterations": system._solver.getIterationNumber()})
-    watch(System, "solve", lambda system, *_: {"levels": system._solver.getPC().getMGLevels() - counts["levels"]})
+    Halo.arriving, System._iterate = counted_arriving, counted_iterate
 
 
 if __name__ == "__main__":
