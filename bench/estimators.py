@@ -1,15 +1,19 @@
-"""How accurate the sampled σ is, and whether its error bar holds, against dense answers at n = 900."""
+"""How accurate the sampled σ is, and whether its error bar holds, against dense answers."""
 
 from __future__ import annotations
 
 import argparse
+import collections
+import itertools
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.optimize
+import scipy.sparse as sp
 
 import qlbig
 from bench.nonlinear import EXPONENTIAL, LOGARITHM, RESULTS, heat
@@ -17,18 +21,30 @@ from bench.paper import conclude
 
 ESTIMATORS = {"hutchinson": qlbig.trace.hutchinson, "hutch++": qlbig.trace.hutchpp}
 WITH_OFFSET = {LOGARITHM: np.log, "trace(exp(-(X + H)))": lambda values: np.exp(-values)}
+FUNCTIONS = {
+    "inv": np.reciprocal,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "exp(-t)": lambda values: np.exp(-values),
+    "t / (t + 0.001)": lambda values: values / (values + 1e-3),
+}
 # Hutch++ should be this many times as accurate as Hutchinson at this many probes.
 ADVANTAGE, COMPARED_PROBES = 1000, 60
 # An error bar should cover the answer this often, and be at most this many times the RMS error.
 COVERAGE, PADDING = 0.9, 4.0
 
 
-def dense_sigma(equation: qlbig.Equation, psi: Callable[[np.ndarray], np.ndarray], offset: Any = 0.0) -> float:
-    """By A's eigenvectors and Brent's method."""
+def dense_ansatz(equation: qlbig.Equation) -> list[np.ndarray]:
+    """M and N, by A's eigenvectors."""
     values, Q = np.linalg.eigh(equation.A.toarray())
-    M, N = (Q @ (Q.T @ (part @ Q) / np.add.outer(values, values)) @ Q.T for part in (equation.D, -equation.C))
+    return [Q @ (Q.T @ (part @ Q) / np.add.outer(values, values)) @ Q.T for part in (equation.D, -equation.C)]
+
+
+def dense_sigma(equation: qlbig.Equation, psi: Callable[[np.ndarray], np.ndarray], offset: Any = 0.0) -> float:
+    """By Brent's method."""
+    M, N = dense_ansatz(equation)
     return scipy.optimize.brentq(
-        lambda sigma: psi(np.linalg.eigvalsh(M + offset + sigma * N)).sum() - sigma, 0, 2 * len(Q), xtol=1e-13
+        lambda sigma: psi(np.linalg.eigvalsh(M + offset + sigma * N)).sum() - sigma, 0, 2 * len(M), xtol=1e-13
     )
 
 
@@ -87,6 +103,45 @@ def coverage(points: int, seeds: int, least: float) -> tuple[list[dict[str, Any]
     return report, all(row["covered"] >= least and 0 < row["padding"] <= PADDING for row in report)
 
 
+def ill_conditioned_offsets(size: int) -> dict[str, np.ndarray | sp.csr_array]:
+    """Three positive definite matrices whose condition numbers are about 1e10."""
+    rng = np.random.default_rng(0)
+    Q, sites = np.linalg.qr(rng.standard_normal((size, size)))[0], rng.random((size, 2))
+    kernel = np.exp(-10 * np.sum((sites[:, None] - sites) ** 2, axis=2))
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
+    return {
+        "graded": (Q * np.logspace(-5, 5, size)) @ Q.T,
+        "kernel": kernel + 1e-10 * np.linalg.norm(kernel, 2) * np.eye(size),
+        "beam": sp.csr_array(line @ line + 1e-9 * sp.eye_array(size)),
+    }
+
+
+def conditioning(points: int, seeds: int, least: float) -> tuple[dict[str, Any], bool]:
+    """Coverage with ill-conditioned offsets. Every run has a seed of its own, so that the counts can be pooled."""
+    base, fresh = heat(points, EXPONENTIAL, scale=300), itertools.count()
+    M, N = dense_ansatz(base)
+    covered: dict[str, list[bool]] = collections.defaultdict(list)
+    for (kind, H), (label, psi) in itertools.product(ill_conditioned_offsets(points**2).items(), FUNCTIONS.items()):
+        alone = psi(np.linalg.eigvalsh(H + 0 * M)).sum()
+        # C is scaled so that σ N is as large as M.
+        sigma = psi(np.linalg.eigvalsh(H + M + N * (size := np.linalg.norm(M) / np.linalg.norm(N)))).sum()
+        equation = replace(base, C=base.C * (size / sigma), f=qlbig.TraceOfFunction(psi, H))
+        for name, _ in itertools.product(ESTIMATORS, range(seeds)):
+            estimate = ESTIMATORS[name](H, psi, seed=next(fresh))
+            result = qlbig.solve(equation, estimator=name, probes=60, seed=next(fresh), sigma0=sigma / 2)
+            hits = {
+                f"{name} alone": estimate.settled and abs(estimate.value - alone) <= estimate.error,
+                f"{name} in a solve": result.converged and abs(result.sigma - sigma) <= result.sigma_error,
+            }
+            for use, hit in hits.items():
+                for group in (use, kind, label, "all"):
+                    covered[group].append(bool(hit))
+    report = {group: float(np.mean(hits)) for group, hits in covered.items()}
+    for group, share in sorted(report.items()):
+        print(f"condition 1e10, {group:22} covered {share:.1%} of {len(covered[group])}")
+    return report, report["all"] >= least
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -98,6 +153,7 @@ def main() -> int:
     parts = {
         "accuracy": accuracy(15, 2, [12, 60]) if quick else accuracy(30, 20, [6, 12, 24, 36, 48, 60, 120]),
         "coverage": coverage(15, 8, 7 / 8) if quick else coverage(30, 200, COVERAGE),
+        "conditioning": conditioning(6, 1, 0.85) if quick else conditioning(21, 12, 0.94),
     }
     return conclude("estimators", parts)
 

@@ -14,8 +14,18 @@ from qlbig.runtime.rows import norm
 from qlbig.runtime.types import Matrix
 from qlbig.trace.moments import trace_of_power
 from qlbig.trace.psi import Psi
-from qlbig.trace.spectrum import UNDEFINED, Value, dense_trace, is_hermitian, weighted_spectrum, weighted_sum
+from qlbig.trace.spectrum import (
+    HERMITIAN_OFFSET,
+    UNDEFINED,
+    Value,
+    dense_trace,
+    is_hermitian,
+    weighted_spectrum,
+    weighted_sum,
+)
 
+# With an offset the exact trace takes the eigenvalues of X + H in full, a few seconds' work at this size.
+LARGEST_EXACT = 3000
 # Changing to N's eigenvectors magnifies rounding by their condition number; this much is harmless.
 WELL_CONDITIONED = 1e3
 # The relative step of the difference quotient that stands for (ψ(λ) − ψ(0)) / λ at λ = 0.
@@ -35,8 +45,11 @@ class ExactTrace:
         only_whole = core.shape == frame.shape and np.isnan(self.psi.at_zero)
         if frame.dense or self.offset is not None or only_whole:
             X = core if frame.dense else frame.expand(core).toarray()
-            X = X if self.offset is None else X + to_dense(self.offset)
-            return dense_trace(self.psi, X, None if self.weight is None else to_dense(self.weight))
+            weight, hermitian = None if self.weight is None else to_dense(self.weight), is_hermitian(X)
+            if self.offset is not None:
+                H = to_dense(self.offset)
+                X, hermitian = X + H, hermitian and is_hermitian(H, HERMITIAN_OFFSET)
+            return dense_trace(self.psi, X, weight, hermitian=hermitian)
         part, constant = self._on_core(frame, core), self.constant(frame)
         return Value(constant + part.value, part.noise + EPSILON * abs(constant), part.bias)
 
@@ -78,7 +91,7 @@ class ExactTrace:
         if weight is None:
             return dense_trace(psi, small, radius=radius)
         # ψ(X) − ψ(0) I = L φ(Rᵀ L) Rᵀ, with φ(λ) = (ψ(λ) − ψ(0)) / λ.
-        nodes, weights = weighted_spectrum(small, right @ weight @ left)
+        nodes, weights = weighted_spectrum(small, right @ weight @ left, is_hermitian(small))
         floor = STEP * np.minimum(np.abs(weights) / (norm(weight) or 1.0), radius)
         nodes = np.where(np.abs(nodes) < floor, floor, nodes)
         return weighted_sum(psi, small, nodes, weights / np.where(nodes == 0, 1, nodes), radius)

@@ -8,27 +8,38 @@ from qlbig.functionals.base import Ansatz
 from qlbig.functionals.curve import Value
 from qlbig.functionals.probing import OTHER_SHARE, Model, Plan, common_basis, nuclear_norm
 from qlbig.lowrank import truncated_rank
+from qlbig.matrices.operands import to_dense
 from qlbig.options import Options
 from qlbig.runtime.rows import norm
 from qlbig.runtime.types import Matrix
 from qlbig.trace.moments import has_entries, trace_of_power
 from qlbig.trace.operators import Operator, Probes
 from qlbig.trace.psi import ZERO, Psi
+from qlbig.trace.quadrature import Quadrature
 from qlbig.trace.sampler import Estimate, Sampler
-from qlbig.trace.spectrum import is_hermitian
-from qlbig.trace.update import Update
+from qlbig.trace.spectrum import dense_trace, is_hermitian
+from qlbig.trace.update import RationalUpdate, Update
 
 # Where sampling happens to be exact, as for a diagonal H, the change is computed to this share of the tolerance.
 FINEST = 1e-4
 # X is cut to this share of what may be lost, since only the Frobenius norm of the cut is known beforehand.
 CUT_MARGIN = 0.1
+# Up to this size H's eigenvalues, which are needed only once, take seconds.
+LARGEST_DIAGONALISED = 5000
+# A space of products gives way to one of solves, where those can be had, beyond this size or depth.
+MANY_COLUMNS, MANY_BLOCKS = 600, 80
+# Three depths give the first estimate of an error.
+FIRST_DEPTH = 3
+# If X takes away this share of trace(ψ(H)), and lowers ψ's peak by this factor, it takes most of the error with it.
+CANCELLED, FLATTENED = 0.25, 10.0
 
 
 class OffsetModel(Model):
     """The change comes from a block Krylov space of H on X's leading directions, which serves for every σ."""
 
     def __init__(self, psi: Psi, H: Matrix, options: Options) -> None:
-        self.psi, self.options, self._H = psi, options, Operator.of(H)
+        self.psi, self.options, self._H = psi, options, H
+        self._quadrature = Quadrature(Operator.of(H, options.max_memory), psi)
         self.plan = Plan.first(options, deflated=options.estimator == "hutch++")
         self._traces = None
         if has_entries(H):
@@ -49,36 +60,65 @@ class OffsetModel(Model):
 
     def tighten(self, sigma: complex, found: Value, allowed: float) -> bool:
         self._sigma = sigma
+        if self.is_cheaper_exactly(self._quadrature.operator, found.sampling, allowed, LARGEST_DIAGONALISED):
+            exact = dense_trace(self.psi, to_dense(self._H), hermitian=self._quadrature.operator.hermitian)
+            self.base = Estimate(exact.value, 0.0, exact.bias, 0, 0)
+            return True
         plan = self.plan.grown(self.options, found.sampling, allowed)
         if plan != self.plan:
             resume, self.plan = plan.sketch == self.plan.sketch, plan
             self.base = self._sampler.estimate(plan.samples) if resume else self._probed()
             return True
-        if self.base.quadrature_error > OTHER_SHARE * allowed and self._ceiling > OTHER_SHARE * allowed:
+        refinable = self.base.probes and self.base.settled and self._ceiling > OTHER_SHARE * allowed
+        if refinable and self.base.quadrature_error > OTHER_SHARE * allowed:
             self._ceiling = OTHER_SHARE * allowed / 4
             self.base = self._probed()
             return True
         target, S = self._target(allowed), self._M + sigma * self._N
-        self.steepness = max(self._sampler.steepness, self._update.steepness(S))
+        self.steepness = max(self._sampler.steepness, self.psi.steepness(self._update.spectrum(S)))
         if self._cut_error(sigma) > target and abs(sigma) > self._whole_up_to:
             self._build(sigma, CUT_MARGIN * min(target, self._cut))
             return True
-        return self._update.difference(S)[1] > target and self._update.deepen()
+        first = self._update, self._update.depth
+        while self._update.difference(S)[1] > target:
+            long = self._update.size > MANY_COLUMNS or self._update.depth > MANY_BLOCKS
+            if long and not isinstance(self._update, RationalUpdate):
+                self._quadrature.turn_to_solves()
+                if self._quadrature.poles:
+                    self._build(sigma, self._cut)
+                    return True
+            if not self._update.deepen():
+                break
+        return (self._update, self._update.depth) != first
+
+    def cancels(self, sigma: complex, found: Value) -> bool:
+        """Whether X lifts the few eigenvalues that make trace(ψ(H)) large, so that X + H is better probed whole."""
+        base, S = self.base, self._M + sigma * self._N
+        lost = ((base.value - found.value) * base.value.conjugate()).real
+        if not lost > CANCELLED * abs(base.value) ** 2:
+            return False
+        before, after = (np.abs(self.psi(self._update.spectrum(share * S))).max() for share in (0, 1))
+        return not before <= FLATTENED * after and base.error > self.options.sigma_tolerance(True) * abs(found.value)
+
+    def __str__(self) -> str:
+        return str(self.plan) if self.base.probes else "the offset's eigenvalues"
 
     def _target(self, allowed: float) -> float:
         """Small beside both the tolerance and the sampling error, so that the error bar is not padded."""
-        return OTHER_SHARE * min(allowed, max(self.base.error, FINEST * allowed))
+        wanted = OTHER_SHARE * min(allowed, max(self.base.error, FINEST * allowed))
+        return wanted if self.base.settled else max(wanted, self.base.quadrature_error)
 
     def _cut_error(self, sigma: complex) -> float:
         return self.steepness * (self._tails[0] + abs(sigma) * self._tails[1])
 
     def _probed(self) -> Estimate:
-        probes = Probes(self._H.rows, self.options.seed)
+        probes = Probes(self._quadrature.operator.rows, self.options.seed)
         self._sampler = Sampler(
-            self._H, self.psi, probes, self.plan.sketch, traces=self._traces, tolerance=(0.0, self._ceiling)
+            self._quadrature, probes, self.plan.sketch, traces=self._traces, tolerance=(0.0, self._ceiling)
         )
         estimate = self._sampler.estimate(self.plan.samples)
         self.steepness = max(self.steepness, self._sampler.steepness)
+        self.length = self._sampler.length
         return estimate
 
     def _build(self, sigma: complex, cut: float) -> None:
@@ -97,9 +137,8 @@ class OffsetModel(Model):
         kept = [u.conj().T @ core @ v for core in (M, N)]
         self._tails = [nuclear_norm(core - u @ part @ v.conj().T) for core, part in zip((M, N), kept, strict=True)]
         self._M, self._N = (a @ part @ b.conj().T for part in kept)
-        self._update = Update(self._H, self.psi, U)
-        # A shallower space than the probes needed could settle on a wrong value, where ψ has died out.
-        self._update.deepen(max(3, self._sampler.length // 2))
+        self._update = (RationalUpdate if self._quadrature.poles else Update)(self._quadrature, U)
+        self._update.deepen(FIRST_DEPTH)
 
 
 def _leading(matrix: np.ndarray, rtol: float) -> np.ndarray:

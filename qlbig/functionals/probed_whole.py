@@ -6,11 +6,13 @@ import numpy as np
 
 from qlbig.functionals.base import Ansatz
 from qlbig.functionals.curve import UNDEFINED, Value
-from qlbig.functionals.exact_trace import ExactTrace
+from qlbig.functionals.exact_trace import LARGEST_EXACT, ExactTrace
 from qlbig.functionals.probing import OTHER_SHARE, Model, Plan, common_basis
 from qlbig.options import Options
 from qlbig.runtime.rows import Rows
 from qlbig.trace.operators import Operator, Probes, ProjectedProbes
+from qlbig.trace.quadrature import Quadrature
+from qlbig.trace.resolvent import Resolvent
 from qlbig.trace.sampler import Estimate, Sampler
 from qlbig.trace.spectrum import is_hermitian
 
@@ -26,8 +28,9 @@ class WholeModel(Model):
     def __init__(self, exact: ExactTrace, options: Options) -> None:
         self.exact, self.options = exact, options
         self.plan = Plan.first(options, deflated=options.estimator != "hutchinson")
-        self._H = None if exact.offset is None else Operator.of(exact.offset)
+        self._H = None if exact.offset is None else Operator.of(exact.offset, options.max_memory)
         self._gap, self._ceiling = 0.0, math.inf
+        self._rational = self._exactly = False
 
     def prepare(self, ansatz: Ansatz) -> None:
         frame, exact = ansatz.frame, self.exact
@@ -55,37 +58,48 @@ class WholeModel(Model):
         core = self._M + sigma * self._N
         if not np.abs(core).max(initial=0) < HUGE:
             return UNDEFINED
+        if self._exactly:
+            return self.exact.at(self._frame, core)
         if self._H is None and not core.size:
             return Value(self._constant)
-        operator, slack = self._operator(core), SLACK * self._gap
+        quadrature, slack = Quadrature(self._operator(core), self._psi, self._rational), SLACK * self._gap
         while True:
-            estimate = self._estimate(operator, slack)
+            estimate = self._estimate(quadrature, slack)
             gap = abs(self._constant + estimate.value - sigma)
             if not BLUR * gap < estimate.quadrature_error <= 2 * slack:
                 break
             slack = SLACK * min(gap, slack)
-        self._gap = gap if math.isfinite(gap) else 0.0
-        return Value(self._constant + estimate.value, estimate.quadrature_error, 0.0, estimate.sampling_error)
+        self._gap, self._rational = gap if math.isfinite(gap) else 0.0, bool(quadrature.poles)
+        # Recurrences that run out of steps have one length at every σ, so most of their error is smooth.
+        error = estimate.quadrature_error
+        noise = error if estimate.settled else min(error, SLACK * abs(estimate.value))
+        return Value(self._constant + estimate.value, noise, error - noise, estimate.sampling_error)
 
     def tighten(self, sigma: complex, found: Value, allowed: float) -> bool:
+        if self._H is not None and self.is_cheaper_exactly(self._H, found.sampling, allowed, LARGEST_EXACT):
+            self._exactly = True
+            return True
         before = self.plan, self._ceiling
         self.plan = self.plan.grown(self.options, found.sampling, allowed)
         if found.noise > OTHER_SHARE * allowed and self._ceiling > OTHER_SHARE * allowed:
             self._ceiling = OTHER_SHARE * allowed / 2
         return (self.plan, self._ceiling) != before
 
-    def _estimate(self, operator: Operator, slack: float) -> Estimate:
+    def __str__(self) -> str:
+        return "exact trace" if self._exactly else str(self.plan)
+
+    def _estimate(self, quadrature: Quadrature, slack: float) -> Estimate:
         sampler = Sampler(
-            operator, self._psi, self._probes, self.plan.sketch, weight=self._weight, tolerance=(slack, self._ceiling)
+            quadrature, self._probes, self.plan.sketch, weight=self._weight, tolerance=(slack, self._ceiling)
         )
         estimate = sampler.estimate(self.plan.samples)
-        self.steepness = sampler.steepness
+        self.steepness, self.length = sampler.steepness, sampler.length
         return estimate
 
     def _operator(self, core: np.ndarray) -> Operator:
-        H, frame = self._H, self._frame
-        if H is None:
-            return Operator(core.__matmul__, Rows(len(core)), is_hermitian(core))
-        X = core if frame.dense else frame.expand(core)
-        hermitian = H.hermitian and frame.mirrored and is_hermitian(core)
-        return Operator(lambda block: H.apply(block) + X @ block, H.rows, hermitian)
+        H, frame, hermitian = self._H, self._frame, is_hermitian(core)
+        if H is not None and not frame.dense:
+            return H.plus(frame.expand(core), frame.mirrored and hermitian)
+        if H is not None:
+            core, hermitian = core + frame.project(self.exact.offset), hermitian and H.hermitian
+        return Operator(core.__matmul__, Rows(len(core)), hermitian, Resolvent(core, self.options.max_memory))

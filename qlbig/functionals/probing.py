@@ -13,6 +13,7 @@ from qlbig.functionals.curve import Value
 from qlbig.functionals.frame import Frame
 from qlbig.options import Options
 from qlbig.runtime.rows import combine, orthonormal
+from qlbig.trace.operators import Operator
 from qlbig.trace.sampler import split_probes
 
 # Enough samples for Student's interval to be trusted; Hutch++ starts with a sketch of half as many columns.
@@ -25,6 +26,8 @@ GROWTH = 8
 SAMPLING_SHARE, OTHER_SHARE = 0.7, 0.03
 # Directions of X's right basis that differ from the left basis by less than this are not kept apart.
 SHARED = 1e-13
+# The eigenvalues of a full matrix take this much memory for each of its entries, with the copies on the way.
+ENTRY_BYTES = 48
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,15 @@ class Plan:
             return cls(*split_probes(options.probes, deflated))
         return cls(FIRST_SAMPLES // 2 if deflated else 0, FIRST_SAMPLES)
 
+    def needed(self, sampling: float, allowed: float) -> float:
+        """The number of samples that would bring the sampling error within its share."""
+        return self.samples * min(sampling / (SAMPLING_SHARE * allowed or math.ulp(0)), 1e9) ** 2
+
     def grown(self, options: Options, sampling: float, allowed: float) -> Plan:
         """A plan that should bring the sampling error within its share; this one if it does, or if none can."""
         if options.probes is not None or not sampling > SAMPLING_SHARE * allowed:
             return self
-        needed = 1.1 * self.samples * min(sampling / (SAMPLING_SHARE * allowed or math.ulp(0)), 1e9) ** 2
+        needed = 1.1 * self.needed(sampling, allowed)
         # A wider sketch may remove the variance altogether, and is tried while it costs less than the samples would.
         wider = max(2 * self.sketch, FIRST_SAMPLES // 2)
         if options.estimator != "hutchinson" and wider <= WIDEST_SKETCH and needed > GROWTH * wider:
@@ -61,6 +68,9 @@ class Model(ABC):
     """An estimate of f(M + σ N) that is smooth in σ, because its probes stay fixed."""
 
     plan: Plan
+    options: Options
+    length = 0
+    """The steps that a probe takes."""
     steepness = 0.0
     """The largest |ψ′| met on the spectrum of X + H."""
 
@@ -75,6 +85,14 @@ class Model(ABC):
     @abstractmethod
     def tighten(self, sigma: complex, found: Value, allowed: float) -> bool:
         """Work towards an error in f of at most `allowed` at σ. False if that holds, or if nothing more can be done."""
+
+    def is_cheaper_exactly(self, H: Operator, sampling: float, allowed: float, largest: int) -> bool:
+        """Whether the choice is ours, and the samples that are wanted would cost more than all the eigenvalues."""
+        size, options, needed = H.rows.total, self.options, self.plan.needed(sampling, allowed)
+        if options.estimator != "auto" or options.probes is not None or size > largest or H.resolvent is None:
+            return False
+        work = needed * (self.length if H.resolvent.dense else 1)
+        return needed > self.plan.samples and work > size and ENTRY_BYTES * size**2 <= 2 * H.resolvent.room
 
 
 def common_basis(frame: Frame, u: np.ndarray, v: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

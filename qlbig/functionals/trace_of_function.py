@@ -2,19 +2,19 @@
 
 import dataclasses
 import functools
-import math
+import warnings
 
 import numpy as np
 
-from qlbig.errors import InputError
+from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
 from qlbig.functionals.curve import Curve, Value
-from qlbig.functionals.exact_trace import ExactTrace
+from qlbig.functionals.exact_trace import LARGEST_EXACT, ExactTrace
 from qlbig.functionals.frame import Frame
 from qlbig.functionals.inverse import TraceInverse
 from qlbig.functionals.probed_offset import OffsetModel
 from qlbig.functionals.probed_whole import WholeModel
-from qlbig.functionals.probing import FIRST_SAMPLES, SAMPLING_SHARE, Model, Plan, nuclear_norm
+from qlbig.functionals.probing import FIRST_SAMPLES, Model, Plan, nuclear_norm
 from qlbig.functionals.search import find_roots, follow
 from qlbig.functionals.square import optional_matrix, require_square
 from qlbig.matrices.operands import is_complex
@@ -24,10 +24,9 @@ from qlbig.status import Status
 from qlbig.trace.operators import Operator, rough_norm
 from qlbig.trace.psi import Psi, PsiLike
 from qlbig.trace.quadrature import LONGEST_ARNOLDI
+from qlbig.trace.sampler import UNSETTLED
 from qlbig.trace.spectrum import is_hermitian
 
-# With an offset the exact trace takes the eigenvalues of X + H in full, a few seconds' work at this size.
-LARGEST_EXACT = 3000
 # Long vectors for a block of probes in a recurrence, and for the three blocks of the offset's Krylov space.
 RECURRENCE_VECTORS = 96
 
@@ -90,7 +89,13 @@ class _MatrixFunction(ScalarEquation):
         ansatz = Ansatz(frame, 0 * core, (core,), 0.0, np.ones(1))
         model = self._prepared(ansatz)
         while np.isfinite((found := model.at(1.0)).value):
-            if not model.tighten(1.0, found, self.options.sigma_tolerance(True) * abs(found.value)):
+            allowed = self.options.sigma_tolerance(True) * abs(found.value)
+            if self._gives_way(model, {1.0: found}):
+                model = self._prepared(ansatz)
+            elif not model.tighten(1.0, found, allowed):
+                if found.noise + found.bias > max(allowed, found.sampling):
+                    message = f"f = {self.f} is known to ± {found.noise + found.bias:.1e} only: {UNSETTLED}"
+                    warnings.warn(message, ConvergenceWarning, stacklevel=3)
                 break
         return found.value
 
@@ -133,14 +138,19 @@ class _MatrixFunction(ScalarEquation):
         model, real, evaluations, start = self._prepared(ansatz), self._is_real(ansatz), 0, None
         while True:
             curve = Curve(model.at, ansatz, self.options, real=real)
+            if start is None and self.options.sigma0 is None and curve.settled(0.0, 0.0):
+                start = curve.at(0.0).value  # where C is tiny σ = 0 would do for X, but it is reported as f(X) too
             roots = find_roots(curve, every, start)
             evaluations += len(curve.known)
             asked = [root for root in (roots if every else roots[:1]) if root.status is Status.CONVERGED]
+            if self._gives_way(model, {sigma: curve.at(sigma) for sigma in (0.0, *(root.sigma for root in asked))}):
+                model, start = self._prepared(ansatz), None
+                continue
             if not any(model.tighten(root.sigma, curve.at(root.sigma), self._allowed(ansatz, root)) for root in asked):
                 break
             # The paper's iteration starts afresh, so that its history is the one that the paper describes.
             start = asked[0].sigma if self.options.iteration != "fixed-point" else None
-        roots = [dataclasses.replace(_noted(root, str(model.plan)), evaluations=evaluations) for root in roots]
+        roots = [dataclasses.replace(_noted(root, str(model)), evaluations=evaluations) for root in roots]
         return [self._judged(ansatz, root, curve.at(root.sigma), model.plan) for root in roots]
 
     def _allowed(self, ansatz: Ansatz, root: Root) -> float:
@@ -152,20 +162,22 @@ class _MatrixFunction(ScalarEquation):
         allowed = self._allowed(ansatz, root)
         if root.status is not Status.CONVERGED:
             return root
-        if self.options.probes is None and found.sampling > allowed:
-            needed = plan.samples * min(found.sampling / (SAMPLING_SHARE * allowed or math.ulp(0)), 1e9) ** 2
+        if found.noise + found.bias > max(allowed, found.sampling if self.options.probes is None else 0.0):
+            message = f"f is known to ± {found.noise + found.bias:.1e} only, short of sigma_rtol: {UNSETTLED}"
+        elif self.options.probes is None and found.sampling > allowed:
             message = (
-                f"{plan} misses sigma_rtol, which would take about {needed:.0e} probes; "
+                f"{plan} misses sigma_rtol, which would take about {plan.needed(found.sampling, allowed):.0e} probes; "
                 "raise sigma_rtol, set probes, or try another estimator"
-            )
-        elif found.noise + found.bias > allowed:
-            message = (
-                "the quadrature for f did not reach sigma_rtol: the spectrum of X + offset is too wide, "
-                "or too near a singularity of psi; raise sigma_rtol"
             )
         else:
             return root
         return dataclasses.replace(root, status=Status.MAX_ITERATIONS, message=message)
+
+    def _gives_way(self, model: Model, values: dict[complex, Value]) -> bool:
+        """Go over to probing X + H whole where trace(ψ(H)) and the change that X makes cancel."""
+        if isinstance(model, OffsetModel) and any(map(model.cancels, values, values.values())):
+            self._model = WholeModel(self.exact, self.options)
+        return self._model is not model
 
     def _prepared(self, ansatz: Ansatz) -> Model:
         f = self.f

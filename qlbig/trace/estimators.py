@@ -1,27 +1,30 @@
 """The estimators on their own."""
 
 import cmath
+import warnings
 
 import numpy as np
 
-from qlbig.errors import InputError
+from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.matrices.operands import as_matrix
 from qlbig.options import Options
 from qlbig.runtime.arrays import shape_text
 from qlbig.runtime.types import MatrixLike
 from qlbig.trace.operators import Operator, Probes
 from qlbig.trace.psi import Psi, PsiLike
-from qlbig.trace.sampler import Estimate, Sampler, split_probes
+from qlbig.trace.quadrature import Quadrature
+from qlbig.trace.sampler import UNSETTLED, Estimate, Sampler, split_probes
 
 
 def hutchinson(operator: MatrixLike, psi: PsiLike | None = None, *, probes: int = 60, seed: int = 0) -> Estimate:
     """trace(ψ(operator)) as the mean of zᵀ ψ(operator) z over vectors z of random signs.
 
     Each form comes from Lanczos quadrature, or Arnoldi's if the operator is not Hermitian, lengthened until its error
-    is small beside the sampling error. That error falls as 1 / √probes.
+    is small beside the sampling error. That error falls as 1 / √probes. An ill-conditioned matrix is factorised at a
+    few shifts for this. A `LinearOperator` cannot be: a `ConvergenceWarning` says if that leaves it unsettled.
 
     Args:
-        operator: Square: an array, a sparse matrix, a `LowRank` or a `LinearOperator`. Only its products are used.
+        operator: Square: an array, a sparse matrix, a `LowRank` or a `LinearOperator`.
         psi: A vectorised scalar function, or "exp", "exp_neg", "sqrt", "log" or "inv". By default the identity.
         probes: The number of vectors, at least 2.
         seed: The same seed gives the same vectors.
@@ -54,7 +57,10 @@ def _estimate(given: MatrixLike, psi: PsiLike | None, probes: int, seed: int, de
     operator = Operator.of(matrix)
     function = Psi.of(np.positive if psi is None else psi)
     with np.errstate(all="ignore"):
-        estimate = Sampler(operator, function, Probes(operator.rows, options.seed), sketch).estimate(count)
+        estimate = Sampler(Quadrature(operator, function), Probes(operator.rows, options.seed), sketch).estimate(count)
     if not cmath.isfinite(estimate.value):
         raise InputError("psi is undefined or overflows somewhere on the operator's spectrum")
+    if not estimate.settled:
+        message = f"the trace is known to ± {estimate.error:.1e} only: {UNSETTLED}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return estimate

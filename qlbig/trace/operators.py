@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
+from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import rows_of
 from qlbig.runtime import threads
 from qlbig.runtime.rows import Rows, chunks, shares
 from qlbig.runtime.types import Matrix
-from qlbig.trace.spectrum import HERMITIAN
+from qlbig.trace.resolvent import Resolvent
+from qlbig.trace.spectrum import HERMITIAN_OFFSET
 
-# A block has about this many entries (64 MB), and between 2 and 64 columns.
-BLOCK_ENTRIES, WIDEST = 2**23, 64
+# A block has about this many entries (64 MB).
+BLOCK_ENTRIES = 2**23
 # A chunk of this many rows of a block stays in the cache.
 CHUNK_ROWS = 2048
 # Random streams by purpose, so that more probes of one kind leave the others as they were.
@@ -23,26 +26,35 @@ SAMPLES, SKETCH, TESTS = range(3)
 
 @dataclass(frozen=True)
 class Operator:
-    """A square matrix as the function block ↦ matrix @ block."""
+    """A square matrix as the function block ↦ matrix @ block.
+
+    Attributes:
+        resolvent: Solves with the matrix, less its `low_rank` part; `None` if only its products are known.
+    """
 
     apply: Callable[[np.ndarray], np.ndarray]
     rows: Rows
     hermitian: bool
+    resolvent: Resolvent | None = None
+    low_rank: LowRank | None = None
 
     @classmethod
-    def of(cls, matrix: Matrix) -> Operator:
+    def of(cls, matrix: Matrix, max_memory: int | None = None) -> Operator:
         """Two products with random vectors tell whether the matrix is Hermitian."""
         rows = rows_of(matrix)
-        pair = _uniform(rows, 2)
+        pair = uniform(rows, 2)
         images = np.asarray(matrix @ pair)
         forms = rows.inner(pair, images)
-        hermitian = np.abs(forms - forms.conj().T).max() <= HERMITIAN * rows.norms(images).max()
-        return cls(lambda block: np.asarray(matrix @ block), rows, bool(hermitian))
+        hermitian = bool(np.abs(forms - forms.conj().T).max() <= HERMITIAN_OFFSET * rows.norms(images).max())
+        low_rank = matrix if isinstance(matrix, LowRank) and not rows.split else None
+        resolvent = Resolvent.of(matrix if low_rank is None else sp.csr_array(matrix.shape), max_memory)
+        return cls(lambda block: np.asarray(matrix @ block), rows, hermitian, resolvent, low_rank)
 
-    def blocks(self, start: int, stop: int) -> Iterator[slice]:
-        """Columns `start` to `stop` in blocks; narrower ones for Arnoldi, which keeps every step's block."""
-        width = BLOCK_ENTRIES // max(self.rows.total, 1) // (1 if self.hermitian else 16)
-        yield from chunks(slice(start, stop), min(max(width, 2), WIDEST))
+    def plus(self, X: LowRank, hermitian: bool) -> Operator:
+        """This operator plus X, which shares its factorisations."""
+        low_rank = X if self.low_rank is None else X + self.low_rank
+        hermitian = hermitian and self.hermitian
+        return Operator(lambda block: self.apply(block) + X @ block, self.rows, hermitian, self.resolvent, low_rank)
 
 
 @dataclass(frozen=True)
@@ -100,7 +112,7 @@ def subtract_multiples(target: np.ndarray, block: np.ndarray, factors: np.ndarra
 def rough_norm(matrix: Matrix) -> float:
     """The 2-norm, from below, by a few steps of the power method."""
     rows = rows_of(matrix)
-    vector, size = _uniform(rows, 1), 0.0
+    vector, size = uniform(rows, 1), 0.0
     for _ in range(8):
         image = matrix @ (vector / (rows.norms(vector)[0] or 1.0))
         size = float(rows.norms(image)[0])
@@ -112,6 +124,6 @@ def adjoint_product(matrix: Matrix, block: np.ndarray) -> np.ndarray:
     return np.asarray(matrix.T @ block.conj()).conj()
 
 
-def _uniform(rows: Rows, columns: int) -> np.ndarray:
+def uniform(rows: Rows, columns: int) -> np.ndarray:
     """Unlike signs, these cannot miss a single unsymmetric entry by chance."""
     return np.column_stack([rows.random_bits((TESTS << 32) + column) / 2.0**63 - 1 for column in range(columns)])

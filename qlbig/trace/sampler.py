@@ -5,7 +5,7 @@ only the rest. With no sketch it is Hutchinson's.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,21 +13,28 @@ import numpy as np
 from qlbig.errors import InputError
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import combine, orthonormal
-from qlbig.runtime.types import Matrix
-from qlbig.trace import quadrature
-from qlbig.trace.operators import SAMPLES, SKETCH, Operator, Probes, ProjectedProbes, adjoint_product
+from qlbig.runtime.types import Block, Matrix
+from qlbig.trace.operators import SAMPLES, SKETCH, Probes, ProjectedProbes, adjoint_product
 from qlbig.trace.psi import Psi
-from qlbig.trace.quadrature import Forms
+from qlbig.trace.quadrature import ROUGH, Forms, Quadrature
+from qlbig.trace.recurrences import SMALL
 from qlbig.trace.statistics import mean_interval
 
 # The quadrature is lengthened until its error is this share of the sampling error.
 QUADRATURE_SHARE = 0.03
 # An error δ in the sketch leaves about δ² unsampled, and never biases the estimate.
-SKETCH_RTOL, ROUGH_SKETCH_RTOL = 1e-7, 0.03
+SKETCH_RTOL = 1e-7
 # A sketch whose singular values all exceed this share of the largest has no dominant directions.
 FLAT = 0.5
 # Rounding in sums over long vectors, relative to the sum.
 ROUNDING = 64 * EPSILON
+# Where sampling happens to be exact, as for a diagonal, more digits than this are not worth solves or a warning.
+FINEST = 1e-8
+
+UNSETTLED = (
+    "the quadrature has not settled, as the spectrum is too wide for psi or too near a singularity of it; "
+    "an array or a sparse matrix on one process, which can be factorised, fares far better than an operator"
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,9 @@ class Estimate:
         sampling_error: Half-width of the 95% interval from sampling alone.
         quadrature_error: What the quadrature's finite length and rounding add to it.
         probes: The number of probe vectors in all.
-        products: How many vectors the operator was applied to.
+        products: How many vectors the operator was applied to, or solved for.
+        settled: False if the quadrature ran out of steps while its error was the larger one. For a Hermitian
+            operator `error` still bounds it, but `value` may be far off.
     """
 
     value: complex
@@ -47,6 +56,7 @@ class Estimate:
     quadrature_error: float
     probes: int
     products: int
+    settled: bool = True
 
     @property
     def error(self) -> float:
@@ -75,8 +85,7 @@ class Sampler:
 
     def __init__(
         self,
-        operator: Operator,
-        psi: Psi,
+        quadrature: Quadrature,
         probes: Probes | ProjectedProbes,
         sketch: int,
         *,
@@ -84,13 +93,14 @@ class Sampler:
         traces: np.ndarray | None = None,
         tolerance: tuple[float, float] = (0.0, math.inf),
     ) -> None:
-        self.operator, self.psi, self.probes, self.sketch = operator, psi, probes, sketch
+        self.quadrature, self.probes, self.sketch = quadrature, probes, sketch
+        self.operator, self.psi = quadrature.operator, quadrature.psi
         self.weight, self.traces, self.tolerance = weight, traces, tolerance
         self.length, self.steepness, self._products = 0, 0.0, 0
         self._samples: list[Forms] = []
         self._head: list[Forms] = []
         self._shift: complex = 0.0
-        self._Q = self._subspace() if sketch else np.zeros((operator.rows.size, 0))
+        self._Q = self._subspace() if sketch else np.zeros((self.operator.rows.size, 0))
 
     @property
     def count(self) -> int:
@@ -105,24 +115,39 @@ class Sampler:
             spread = self._mean(taken, [])[1] * math.sqrt(sum(len(part.values) for part in taken) / count)
             return found.errors.mean() <= self._allowed(spread, np.abs(found.values).mean())
 
-        for columns in self.operator.blocks(self.count, count):
+        def sampled(columns: slice) -> Forms:
             block = self.probes.block(SAMPLES, columns)
-            block = block - combine(Q, rows.inner(Q, block)) if self.sketch else block
-            self._samples.append(self._forms(block, enough))
+            return self._forms(block - combine(Q, rows.inner(Q, block)) if self.sketch else block, enough)
+
+        def known(columns: slice) -> Forms:
+            return self._forms(np.ascontiguousarray(Q[:, columns]), lambda found: found.errors.mean() <= allowed)
+
+        for part in self._by_blocks(self.count, count, sampled):
+            self._samples.append(part)
         if self.sketch and not self._head:
             rest, spread = self._mean(self._samples, [])
             allowed = self._allowed(spread, abs(rest)) / max(Q.shape[1], 1)
-            for columns in self.operator.blocks(0, Q.shape[1]):
-                block = np.ascontiguousarray(Q[:, columns])
-                self._head.append(self._forms(block, lambda found: found.errors.mean() <= allowed))
+            self._head = list(self._by_blocks(0, Q.shape[1], known))
         value, spread = self._mean(self._samples, self._head)
         value += sum(part.values.sum() for part in self._head)
         error = sum(part.errors.sum() for part in self._samples) / self.count
         error += sum(part.errors.sum() for part in self._head) + ROUNDING * abs(value)
-        return Estimate(np.asarray(value).item(), spread, float(error), 2 * self.sketch + self.count, self._products)
+        settled = all(part.settled for part in self._samples + self._head) or error <= max(spread, FINEST * abs(value))
+        probes = 2 * self.sketch + self.count
+        return Estimate(np.asarray(value).item(), spread, float(error), probes, self._products, bool(settled))
+
+    def _by_blocks(self, start: int, stop: int, work: Callable[[slice], Forms]) -> Iterator[Forms]:
+        """The forms of these columns. A block that products do not settle is done again with solves."""
+        while start < stop:
+            columns = slice(start, min(start + self.quadrature.width, stop))
+            found = work(columns)
+            if found.settled or not self.quadrature.turn_to_solves():
+                start = columns.stop
+                yield found
 
     def _allowed(self, spread: float, size: float) -> float:
         wanted = QUADRATURE_SHARE * spread if math.isfinite(spread) else 0.0
+        wanted = max(wanted, FINEST * size if self.quadrature.poles else 0.0)
         return max(min(wanted, self.tolerance[1]), self.tolerance[0], ROUNDING * size)
 
     def _mean(self, samples: list[Forms], head: list[Forms]) -> tuple[complex, float]:
@@ -134,11 +159,12 @@ class Sampler:
             return mean_interval(values)
         if self._Q.shape[1] and not head:  # only the spread is wanted yet, and any means give that
             return mean_interval(values, moments, moments.mean(axis=0))
-        return mean_interval(values, moments, self.traces - sum(part.moments.sum(axis=0) for part in head))
+        # Taking Q's part from the traces instead would hide that what is left of them may be all rounding.
+        return mean_interval(values, moments + sum(part.moments.sum(axis=0) for part in head), self.traces)
 
     def _forms(self, block: np.ndarray, enough: Callable[[Forms], bool]) -> Forms:
         left = None if self.weight is None else adjoint_product(self.weight, block)
-        found = quadrature.forms(self.operator, self.psi, block, enough, left)
+        found = self.quadrature.forms(block, enough, left)
         self._products += found.length * block.shape[1]
         self.length = max(self.length, found.length)
         self.steepness = max(self.steepness, self.psi.steepness(found.nodes))
@@ -147,7 +173,7 @@ class Sampler:
     def _subspace(self) -> np.ndarray:
         """Q. Where a rough sketch of a large operator shows no dominant directions, a finer one would gain nothing."""
         rows = self.operator.rows
-        for rtol in (ROUGH_SKETCH_RTOL, SKETCH_RTOL) if rows.total > quadrature.SMALL else (SKETCH_RTOL,):
+        for rtol in (ROUGH, SKETCH_RTOL) if rows.total > SMALL else (SKETCH_RTOL,):
             sketch = self._sketched(rtol)
             size = rows.norms(sketch).max()
             if not 0 < size < math.inf:
@@ -160,15 +186,19 @@ class Sampler:
 
     def _sketched(self, rtol: float) -> np.ndarray:
         """(ψ(A) − c I) S. Most of ψ's values may be one number c, and only what is left has low rank."""
-        images = []
-        for columns in self.operator.blocks(0, self.sketch):
+        images: dict[int, Block] = {}
+
+        def applied(columns: slice) -> Forms:
             block = self.probes.block(SKETCH, columns)
-            image, found = quadrature.action(self.operator, self.psi, block, rtol)
+            image, found = self.quadrature.action(block, rtol)
             self._products += 2 * found.length * block.shape[1]
             if not columns.start and self.weight is None and isinstance(self.probes, Probes):
                 self._shift = _commonest(self.psi, found)
-            images.append(image - self._shift * block if self.weight is None else self.weight @ image)
-        return np.hstack(images)
+            images[columns.start] = image - self._shift * block if self.weight is None else self.weight @ image
+            return found
+
+        list(self._by_blocks(0, self.sketch, applied))
+        return np.hstack(list(images.values()))
 
 
 def _commonest(psi: Psi, found: Forms) -> complex:

@@ -11,8 +11,9 @@ FEWEST_FOR_CONTROLS = 8
 CONSTANT = 1e-9
 # Hall's expansion moves a 95% limit by (2 z² + 1) / 6 times the skewness over √count, with z = 1.96.
 SKEWNESS_SHIFT = 1.45
-# A few samples seldom reach into the tail, and show less skewness than there is: this over their count is added.
-UNSEEN_SKEWNESS = 6.0
+# A few samples seldom reach into the tail, and show less skewness than there is. These over their count raise it, as a
+# share and as a term, so that 20 samples cover 95% in the worst case: one dominant eigenvalue, which gives χ²₁.
+UNSEEN_SHARE, UNSEEN_SKEWNESS = 24.0, 6.0
 
 
 def mean_interval(samples: np.ndarray, controls: np.ndarray | None = None, means: Any = 0.0) -> tuple[complex, float]:
@@ -42,6 +43,7 @@ def mean_interval(samples: np.ndarray, controls: np.ndarray | None = None, means
         return mean, 0.0
     residuals = residuals / size
     deviation = np.linalg.norm(residuals) / math.sqrt(count - rank)
-    skewness = abs(np.mean(residuals * np.abs(residuals) ** 2)) / deviation**3 + UNSEEN_SKEWNESS / count
+    skewness = abs(np.mean(residuals * np.abs(residuals) ** 2)) / deviation**3
+    skewness += (UNSEEN_SHARE * skewness + UNSEEN_SKEWNESS) / count
     quantile = stdtrit(count - rank, 0.975) + SKEWNESS_SHIFT * skewness / math.sqrt(count)
     return mean, float(quantile * size * deviation * np.linalg.norm(intercept))
