@@ -14,8 +14,9 @@ from qlbig.errors import InputError
 from qlbig.gallery.grid import Assembly
 from qlbig.gallery.problems import PROBLEMS
 from qlbig.io.limits import naming
-from qlbig.io.matrices import read_matrix
+from qlbig.io.matrices import Reading, read_as
 from qlbig.io.problem.schema import Description, Factors, Scaled, Source
+from qlbig.io.problem.sizes import expecting, order_for
 from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.operands import adjoint, as_matrix
 from qlbig.runtime.arrays import as_columns, as_sparse, require_finite, shape_text
@@ -34,6 +35,7 @@ class MatrixReader:
 
     def __init__(self, assembly: Assembly | None = None) -> None:
         self.assembly = assembly or Assembly()
+        self.reading = Reading()
         self._matrices: dict[Source, Matrix] = {}
         self._galleries: dict[str, Equation] = {}
 
@@ -58,10 +60,15 @@ class MatrixReader:
     def whole(self, source: Source) -> Stored:
         """All of a matrix, as the source describes it; a core is always read so."""
         with naming(source.key):
-            return adjusted(self.read(source.file, source.name), source)
+            return adjusted(self.stored(source), source)
+
+    def stored(self, source: Source) -> Stored:
+        """What the source's file holds. `read` is for overriding, and finds what else is known in `reading`."""
+        self.reading = source.reading
+        return self.read(source.file, source.name)
 
     def read(self, file: Path, name: str | None) -> Stored:
-        return read_matrix(file, name)
+        return read_as(file, name, self.reading)
 
 
 def adjusted(stored: Stored, source: Source) -> Any:
@@ -99,18 +106,18 @@ def build(description: Description, reader: MatrixReader | None = None) -> Equat
 
 
 def _from_files(given: dict[str, Any], reader: MatrixReader) -> Equation:
-    A = _square(given["A"], reader)
-    B = _square(given["B"], reader) if "B" in given else adjoint(A)
+    A = _square(given["A"], reader, order_for(given["A"], given["D"], 0))
+    B = _square(given["B"], reader, order_for(given["B"], given["D"], 1)) if "B" in given else adjoint(A)
     mass = given.get("mass")
     if isinstance(mass, list):
-        mass = [side and _square(side, reader) for side in mass]
+        mass = [side and _square(side, reader, like.shape[0]) for side, like in zip(mass, (A, B), strict=True)]
     elif mass is not None:
-        mass = _square(mass, reader)
+        mass = _square(mass, reader, A.shape[0])
     return Equation(A, B, mass=mass, **{"C": None} | _data(given, reader, (A.shape[0], B.shape[0]), None))
 
 
-def _square(source: Source, reader: MatrixReader) -> Matrix:
-    matrix = reader.matrix(source)
+def _square(source: Source, reader: MatrixReader, order: int | None) -> Matrix:
+    matrix = reader.matrix(expecting(source, order, order, square=True))
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{source.key} must be square, but {source.file} gives {shape_text(matrix.shape)}")
     return matrix
@@ -126,7 +133,9 @@ def _data(given: dict[str, Any], reader: MatrixReader, shape: tuple[int, int], m
             return _times(getattr(model, name), entry.scale)
         if isinstance(entry, Factors):
             return _product(entry, reader, shape if name in ("C", "D") else None)
-        return reader.matrix(entry) if isinstance(entry, Source) else entry
+        if isinstance(entry, Source):
+            return reader.matrix(expecting(entry, *shape) if name in ("C", "D") else entry)
+        return entry
 
     arguments: dict[str, object] = {name: matrix(given[name], name) for name in ("C", "D") if name in given}
     if "names" in given:
@@ -136,11 +145,14 @@ def _data(given: dict[str, Any], reader: MatrixReader, shape: tuple[int, int], m
 
 
 def _product(factors: Factors, reader: MatrixReader, shape: tuple[int, int] | None) -> LowRank:
-    left, left_rows = reader.factor(factors.left)
+    rows, columns = shape or (None, None)
+    left, left_rows = reader.factor(expecting(factors.left, rows))
     if factors.right is None:
         right, right_rows = conjugate(left), left_rows
+    elif factors.right == factors.left:
+        right, right_rows = left, left_rows
     else:
-        right, right_rows = (left, left_rows) if factors.right == factors.left else reader.factor(factors.right)
+        right, right_rows = reader.factor(expecting(factors.right, columns))
     widths = (left.shape[1], right.shape[1])
     if shape:
         _require_height(factors.left, (left_rows.total, widths[0]), shape[0], "A")

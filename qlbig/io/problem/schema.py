@@ -13,11 +13,12 @@ from qlbig.errors import InputError
 from qlbig.gallery.problems import PROBLEMS
 from qlbig.io.atomic import FilePath
 from qlbig.io.limits import naming
+from qlbig.io.matrices import Reading
 from qlbig.io.problem.document import file_path, number, require, suggestion, table
 from qlbig.options import Options
 
 EQUATION_KEYS = ("A", "B", "C", "D", "f", "mass", "names", "gallery")
-SOURCE_KEYS = ("file", "name", "scale", "transpose", "columns")
+SOURCE_KEYS = ("file", "name", "scale", "transpose", "columns", "layout", "symmetry")
 FACTOR_KEYS = ("left", "right", "core")
 SOLVER_KEYS = tuple(option.name for option in dataclasses.fields(Options) if option.name != "callback")
 
@@ -38,6 +39,7 @@ class Source:
     transpose: bool = False
     columns: tuple[int, ...] | None = None
     scale: complex = 1.0
+    reading: Reading = field(default_factory=Reading)
 
 
 @dataclass(frozen=True)
@@ -204,7 +206,9 @@ class _Matrices:
         require(isinstance(transpose, bool), f"{key}.transpose", "true or false", transpose)
         columns = _columns(entries["columns"], f"{key}.columns") if "columns" in entries else None
         self.files.append(file)
-        return Source(key, file, name, transpose, columns, number(entries.get("scale", 1), f"{key}.scale"))
+        with naming(key):
+            reading = Reading(entries.get("layout"), entries.get("symmetry"))
+        return Source(key, file, name, transpose, columns, number(entries.get("scale", 1), f"{key}.scale"), reading)
 
 
 def _columns(value: Any, key: str) -> tuple[int, ...]:
