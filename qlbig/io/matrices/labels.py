@@ -11,6 +11,7 @@ from qlbig.io.matrices.cells import is_number
 
 MISSING = {"na", "n/a", "#n/a", "#nv", "<na>", "null", "none", "missing", "true", "false", "-", "--", "?", "."}
 INDEX_NAMES = {"index", "idx", "id", "row", "no", "no.", "nr", "nr.", "unnamed: 0"}
+POSITION_NAMES = (("i", "j"), ("row", "col"), ("row", "column"), ("rows", "cols"))
 # A shorter run of 1, 2, 3 is as likely to be data as a counter.
 COUNTER_LENGTH = 3
 NUMBER_LIKE = re.compile(r"[-+–.,(\[{$€£'=<>~ ]*\d|#[A-Z/0]+[!?]|#+$")
@@ -36,7 +37,7 @@ def has_row_labels(header: list[str], rows: list[list[str]]) -> bool:
         return False
     if not header[0]:
         return all(re.fullmatch("[0-9]+", cell) for cell in column) and len(set(column)) == len(column)
-    return header[0].lower() in INDEX_NAMES and not names_positions(header) and _counts(column[:100])
+    return header[0].lower() in INDEX_NAMES and not position_columns(header) and _counts(column[:100])
 
 
 def require_titles(titles: list[list[str]], numbers: list[int], width: int, labelled: bool) -> None:
@@ -92,8 +93,10 @@ def _is_title(filled: list[str], length: int, width: int) -> bool:
     return sum(signs) >= 2
 
 
-def names_positions(header: list[str]) -> bool:
-    return [cell.lower() for cell in header[:2]] in (["i", "j"], ["row", "col"], ["row", "column"], ["rows", "cols"])
+def position_columns(header: list[str]) -> list[int]:
+    """The columns that a header names as the row and the column of an entry, if it names both."""
+    names = [cell.lower() for cell in header]
+    return next(([names.index(name) for name in pair] for pair in POSITION_NAMES if set(pair) <= set(names)), [])
 
 
 def _counts(cells: list[str]) -> bool:

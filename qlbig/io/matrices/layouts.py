@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from qlbig.errors import InputError
 from qlbig.io.matrices.assemble import Shape, from_triplets
-from qlbig.io.matrices.labels import COUNTER_LENGTH, names_positions, require_no_counters
+from qlbig.io.matrices.labels import COUNTER_LENGTH, position_columns, require_no_counters
 from qlbig.io.matrices.reading import Reading
 from qlbig.io.matrices.variables import Stored, join_complex
 from qlbig.runtime.arrays import shape_text
@@ -31,6 +31,16 @@ class Numbers:
     rows: list[list[str]]
     header: list[str]
     labelled: bool
+
+    @property
+    def positions_first(self) -> np.ndarray:
+        """The values, beginning with the columns that the header calls row and column."""
+        named = position_columns(self.header) if len(self.header) == self.values.shape[1] else []
+        return (
+            self.values[:, named + [each for each in range(len(self.header)) if each not in named]]
+            if named
+            else self.values
+        )
 
 
 @dataclass(frozen=True)
@@ -59,6 +69,10 @@ class Meaning:
                 f"its triplets end at row {self.reach:,}, and the rest of {reading.rows:,} are taken to be empty; "
                 'if they are, set layout="triplets"'
             )
+        if len(parts) == 2 and reading.layout is None:
+            reading.warn(
+                'is read as triplets whose fourth column is the imaginary part; if it is, set layout="triplets"'
+            )
         for triangle in (matrix, sp.csr_array(matrix.T)):
             reading.doubt_triangle(triangle)
         return matrix
@@ -81,9 +95,9 @@ def meaning_of(whole: Numbers | InputError, sizes: list[int], rest: Numbers | No
     if whole.labelled:
         return dense
     height, width = dense.shape
-    listed = _triplets(whole.values, reading)
+    listed = _triplets(whole.positions_first, reading)
     sure = [each for each in sized if each.layout == "triplets"]
-    if listed and (names_positions(whole.header) or (height > width and _fills_diagonal(listed, 1))):
+    if listed and (position_columns(whole.header) or (height > width and _fills_diagonal(listed, 1))):
         sure = sure or [listed]
     if sure:
         meanings = [*sure, dense] if reading.rows or height == width else sure
@@ -111,7 +125,7 @@ def _as_told(whole: Numbers | InputError, sized: list[Meaning], reading: Reading
         raise whole
     if layout == "dense":
         return Meaning("dense", whole.values.shape, whole.values)
-    if listed := _triplets(whole.values, reading):
+    if listed := _triplets(whole.positions_first, reading):
         return listed
     raise InputError(f'has layout="{reading.layout}", but its lines are not two whole numbers from 0 up and a value')
 

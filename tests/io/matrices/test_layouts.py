@@ -26,7 +26,8 @@ def test_triplets(files, base, head, style):
 
 
 def test_more_ways_to_list_entries(files):
-    files.reads(listed(A).replace("\n", " 0\n"), A.astype(complex))
+    files.reads(listed(A).replace("\n", " 0\n"), A.astype(complex), doubt="imaginary part")
+    files.reads("value,col,row\n0.5,2,1\n", sp.csr_array([[0, 0.5]]))
     files.reads("row,col,value\n1,2,0.5\n", sp.csr_array([[0, 0.5]]))
     files.reads(listed(A) + "5 6 0\n", np.pad(A.toarray(), [(0, 1), (0, 2)]), layout="triplets")  # as for spconvert
     files.reads(listed(A) * 2, 2 * A, layout="triplets")
