@@ -27,6 +27,7 @@ from qlbig.errors import (
 )
 from qlbig.io.checkpoints.journal import companion
 from qlbig.io.lock import locked
+from qlbig.io.matrices import Reading
 from qlbig.io.matrices.variables import Stored
 from qlbig.io.problem import MatrixReader, build, validate
 from qlbig.io.problem.document import Table
@@ -61,12 +62,13 @@ class GroupReader(MatrixReader):
 
     def __init__(self) -> None:
         super().__init__()
-        self._files: dict[tuple[Path, str | None], Stored] = {}
+        self._files: dict[tuple[Path, str | None, Reading], Stored] = {}
 
     def read(self, file: Path, name: str | None) -> Stored:
-        if (file, name) not in self._files:
-            self._files[file, name] = super().read(file, name)
-        return self._files[file, name]
+        request = file, name, self.reading
+        if request not in self._files:
+            self._files[request] = super().read(file, name)
+        return self._files[request]
 
     def keep_only(self, files: tuple[Path, ...]) -> None:
         self._files = {key: matrix for key, matrix in self._files.items() if key[0] in files}
@@ -120,6 +122,7 @@ def _stop_when_input_closes() -> None:
 def main() -> None:
     for category in (ConvergenceWarning, MultipleSolutionsWarning):  # the table says both
         warnings.simplefilter("ignore", category)
+    warnings.showwarning = lambda message, *_, **__: print(f"qlbig: warning: {message}", file=sys.stderr)
     with listening(REQUEUE_SIGNALS) as listener, suppress(Stopped, BrokenPipeError):
         task = Task.from_json(sys.stdin.buffer.readline())
         threading.Thread(target=_stop_when_input_closes, daemon=True).start()
