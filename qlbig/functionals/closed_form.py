@@ -12,7 +12,7 @@ from numpy.polynomial import polynomial
 from qlbig.errors import NoSolutionError
 from qlbig.functionals.base import Ansatz, Root, ScalarEquation
 from qlbig.functionals.formula import plain
-from qlbig.functionals.search import coincide
+from qlbig.functionals.search import SHOWN, coincide
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.types import Sigma
 from qlbig.status import Status
@@ -66,7 +66,9 @@ class ClosedForm(ScalarEquation):
             if not np.isfinite(coefficients).all():
                 return [_unsolved(0.0, Status.DIVERGED, "the polynomial for σ overflows; scale C and D down")]
             self._polynomial = coefficients = _trimmed(coefficients, rounding)
-            if len(coefficients) == 1 and abs(coefficients[0]) <= rounding[0]:
+            if len(coefficients) == 1 and rounding[1] > SHOWN:
+                return self.undecided(ansatz, every, "rounding hides how f depends on σ")
+            if len(coefficients) == 1 and abs(coefficients[0]) <= rounding[0] + self._doubt(ansatz, 0.0):
                 message = "the solution is not unique: X + t N solves the equation for every t"
                 return [dataclasses.replace(_unsolved(target, Status.NON_UNIQUE, message), slope=1.0, error=0.0)]
             found = self._checked(ansatz, coefficients)
@@ -78,10 +80,13 @@ class ClosedForm(ScalarEquation):
             found = real
         if every:
             return found
+        wants_real = self.is_real(ansatz) and not np.imag(self.options.sigma0 or 0)
+        if not (real if wants_real else found) and not self.shows_no_root(ansatz, coefficients, rounding):
+            return self.undecided(ansatz, every, "rounding hides whether the polynomial for σ has a root")
         if not found:
             kind = "real root, and f is real" if self.only_real else "root at which f is defined"
             raise NoSolutionError(f"the equation has no solution: the polynomial for σ has no {kind}")
-        if not self.is_real(ansatz) or np.imag(self.options.sigma0 or 0):
+        if not wants_real:
             return found
         if not real:
             raise NoSolutionError(
@@ -91,18 +96,44 @@ class ClosedForm(ScalarEquation):
 
     def sigma_shift(self, root: Root, difference: Any) -> Any:
         """As for any f, but finite at a multiple root too, where σ moves by a root of the difference."""
-        shifts = [super().sigma_shift(root, difference) if difference else 0.0]
+        if not difference:
+            return 0.0
+        linear, shifts = super().sigma_shift(root, difference), [math.inf]
         for order in range(2, len(self._polynomial)):
             taylor = abs(polynomial.polyval(root.sigma, polynomial.polyder(self._polynomial, order)))
             taylor /= math.factorial(order) * self.denominator(root.sigma)
             # A polynomial of degree d has a zero within (C(d, k) |p| / |p⁽ᵏ⁾ / k!|)^(1/k), for each k.
             if taylor:
                 shifts.append((math.comb(len(self._polynomial) - 1, order) * difference / taylor) ** (1 / order))
-        return min(shifts)
+        # Where the two are alike f bends towards the diagonal, and its slope understates the shift by up to the degree.
+        curved = min(shifts)
+        return min(curved, linear * (1 + (len(self._polynomial) - 1) * linear / curved)) if linear < curved else curved
+
+    def shows_no_root(self, ansatz: Ansatz, coefficients: np.ndarray, rounding: np.ndarray) -> bool:
+        """Whether finding no real root proves that there is none: no coefficient or real zero was lost on the way."""
+        zeros = _zeros(coefficients)
+        whole = len(coefficients) == len(rounding) or rounding[1] <= SHOWN
+        return whole and len(zeros) == len(coefficients) - 1 and all(z.imag or self.is_pole(z, zeros) for z in zeros)
+
+    def is_pole(self, zero: complex, zeros: list[complex]) -> bool:
+        """Whether this one of the polynomial's zeros is its denominator's."""
+        return False
+
+    def undecided(self, ansatz: Ansatz, every: bool, cause: str) -> list[Root]:
+        """What `roots` returns where the polynomial shows neither a root nor that there is none."""
+        return [_unsolved(0.0, Status.NO_ROOT_FOUND, f"{cause}, so the equation may or may not have a solution")]
 
     def denominator(self, sigma: complex) -> float:
         """The magnitude of what f − σ was multiplied by to give the polynomial."""
         return 1.0
+
+    def _doubt(self, ansatz: Ansatz, sigma: complex) -> float:
+        """What the errors of M and N leave in f(M + σ N)."""
+        core = ansatz.core(sigma)
+        changes = (
+            share * self.difference(ansatz.frame, core, each.core(sigma)) for share, each in ansatz.perturbations
+        )
+        return float(max(changes, default=0.0))
 
     def _target(self, ansatz: Ansatz) -> complex:
         if self.options.sigma0 is not None:
@@ -119,11 +150,16 @@ class ClosedForm(ScalarEquation):
                 zero = complex(zero.real)  # a complex pair may be a double root that rounding has split
             others = zeros[:index] + zeros[index + 1 :]
             root = self._polished(ansatz, coefficients, zero, others)
-            if root is not None and 0 < abs(root.sigma.imag) <= root.error:
+            if root is not None and root.sigma.imag and self._may_be_real(ansatz, root):
                 root = self._polished(ansatz, coefficients, complex(root.sigma.real), others) or root
             if root is not None and not any(coincide(root, other) for other in found):
                 found.append(root)
         return found
+
+    def _may_be_real(self, ansatz: Ansatz, root: Root) -> bool:
+        """A complex pair may be a double root that the errors of M and N have split."""
+        shift = self.sigma_shift(root, self._doubt(ansatz, root.sigma)) if self.is_real(ansatz) else 0.0
+        return abs(root.sigma.imag) <= root.error + shift
 
     def _polished(self, ansatz: Ansatz, coefficients: np.ndarray, zero: complex, others: list[complex]) -> Root | None:
         """Newton's method on f itself, which is free of the cancellation in the polynomial's coefficients."""
@@ -143,7 +179,7 @@ class ClosedForm(ScalarEquation):
         if not cmath.isfinite(gap):
             return None
         rounding = self.rounding(ansatz, sigma) + EPSILON * abs(sigma)
-        if self.false_zeros and abs(gap) > SPURIOUS * rounding:
+        if self.false_zeros and abs(gap) > SPURIOUS * rounding and not abs(gap) <= self._doubt(ansatz, sigma):
             return None
         slope = self.slope(ansatz, coefficients, sigma)
         root = Root(sigma=plain(sigma), slope=plain(slope), method=METHOD, evaluations=evaluations)

@@ -17,6 +17,8 @@ from qlbig.trace.spectrum import UNDEFINED, Value
 ROOT_SHARE = 0.01
 # With a slope nearer to 1 than this the root may be double, and Newton's step no longer bounds its error.
 TANGENT = 1e-3
+# With a slope nearer to 1 than this, f may bend back to the diagonal within the error that the slope gives.
+SHALLOW, WIDENINGS = 0.9, 30
 # A point already evaluated serves for the slope if it lies within this factor of the ideal distance.
 REUSE = 100.0
 
@@ -101,6 +103,9 @@ class Curve:
         doubt = 2 * abs(self.gap(sigma)) + self._noise(sigma) + found.bias
         if abs(1 - slope) >= TANGENT:
             error, sampling = doubt / abs(1 - slope), found.sampling / abs(1 - slope)
+            if status is Status.CONVERGED and abs(1 - slope) < SHALLOW:
+                widening = self._widening(sigma, error + sampling)
+                error, sampling = (error * widening, sampling * widening) if widening else (math.inf, 0.0)
         elif status is Status.CONVERGED:
             error = self._radius(sigma, doubt)
             widened = self._radius(sigma, doubt + found.sampling) if found.sampling else error
@@ -131,6 +136,14 @@ class Curve:
 
     def _noise(self, sigma: complex) -> float:
         return self.at(sigma).noise + 2 * EPSILON * abs(sigma)
+
+    def _widening(self, sigma: complex, radius: float) -> float:
+        """By what factor the radius must grow for the gap to stand clear of f's error on both sides; 0 if none does."""
+        clear = sum(self.at(sigma)[1:])
+        for factor in (1.1 * 1.5**power for power in range(WIDENINGS)):
+            if not any(abs(self.gap(sigma + side * factor * radius)) < clear for side in (1, -1)):
+                return factor
+        return 0.0
 
     def _radius(self, sigma: complex, doubt: float) -> float:
         """How far from σ the gap first stands clear of the doubt on both sides; infinite where f hugs the diagonal."""

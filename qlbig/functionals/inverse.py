@@ -11,6 +11,7 @@ from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
 from qlbig.functionals.closed_form import ClosedForm
 from qlbig.functionals.curve import UNDEFINED, Curve, Value
 from qlbig.functionals.frame import Frame
+from qlbig.functionals.linear import ROUNDING
 from qlbig.functionals.search import find_roots
 from qlbig.functionals.square import require_square
 from qlbig.options import Options
@@ -49,7 +50,7 @@ class _Rational(ClosedForm):
         super().__init__(options)
         self.factor = factor
         self._numerator = self._denominator = np.ones(1)
-        self._noise = 0.0
+        self._noise = self._remainder = 0.0
 
     def is_real(self, ansatz: Ansatz) -> bool:
         return super().is_real(ansatz) and not np.imag(self.factor)
@@ -64,6 +65,19 @@ class _Rational(ClosedForm):
         M, N = _square(ansatz.frame, ansatz.M), _square(ansatz.frame, ansatz.N[0])
         if (every or self.options.iteration == "auto") and self._set_ratio(M, N):
             return super().roots(ansatz, every)
+        return self.undecided(ansatz, every, "")
+
+    def shows_no_root(self, ansatz: Ansatz, coefficients: np.ndarray, rounding: np.ndarray) -> bool:
+        """What little M or N has beyond rank one makes further poles, and roots beside them."""
+        return self._remainder <= ROUNDING and super().shows_no_root(ansatz, coefficients, rounding)
+
+    def is_pole(self, zero: complex, zeros: list[complex]) -> bool:
+        poles = np.roots(self._denominator[::-1])
+        return bool(np.any(np.abs(poles - zero) <= ROUNDING * max(map(abs, zeros))))
+
+    def undecided(self, ansatz: Ansatz, every: bool, cause: str) -> list[Root]:
+        """The iteration, which does without the polynomial."""
+        M, N = _square(ansatz.frame, ansatz.M), _square(ansatz.frame, ansatz.N[0])
         curve = Curve(
             lambda sigma: self._value(M + sigma * N),
             ansatz,
@@ -103,7 +117,8 @@ class _Rational(ClosedForm):
     def _set_ratio(self, M: np.ndarray, N: np.ndarray) -> bool:
         """Write trace((M + σ N)⁻¹) as a ratio of polynomials by Sherman and Morrison's formula, if it applies."""
         for thin, full in ((N, M), (M, N)):
-            inverse = _inverse(full) if _has_rank_one(thin) else None
+            self._remainder = _beyond_rank_one(thin)
+            inverse = _inverse(full) if self._remainder <= RANK_ONE else None
             if inverse is None:
                 continue
             product = inverse @ thin
@@ -133,11 +148,11 @@ def _inverse(matrix: np.ndarray) -> np.ndarray | None:
     return inverse if np.linalg.norm(matrix, 1) * np.linalg.norm(inverse, 1) < SINGULAR else None
 
 
-def _has_rank_one(matrix: np.ndarray) -> bool:
-    """Whether one step of elimination with complete pivoting leaves nothing; true of the zero matrix too."""
+def _beyond_rank_one(matrix: np.ndarray) -> float:
+    """The share of the matrix that one step of elimination with complete pivoting leaves."""
     row, column = np.unravel_index(np.argmax(np.abs(matrix)), matrix.shape)
     pivot = matrix[row, column]
-    return not pivot or norm(matrix - np.outer(matrix[:, column] / pivot, matrix[row])) <= RANK_ONE * norm(matrix)
+    return norm(matrix - np.outer(matrix[:, column] / pivot, matrix[row])) / norm(matrix) if pivot else 0.0
 
 
 def _beside_poles(M: np.ndarray, N: np.ndarray, start: float) -> list[float]:

@@ -20,6 +20,8 @@ METHODS = {"auto": "accelerated iteration", "fixed-point": "fixed point", "newto
 TRACKING_STEPS = 20
 # Other roots are only mentioned by `solve`, so this many are enough.
 MENTIONED = 10
+# That the equation has no solution, or a line of them, is said only of an f known to this relative accuracy.
+SHOWN = 1e-6
 
 
 class Effort(NamedTuple):
@@ -88,7 +90,11 @@ def _is_root(root: Root) -> bool:
 
 
 def _is_diagonal(curve: Curve) -> bool:
-    return all(abs(curve.gap(point)) <= curve.at(point).noise + curve.at(point).bias for point in curve.known)
+    """Whether f = σ at every point, with f known well enough for that to mean something."""
+    return all(
+        abs(curve.gap(point)) <= found.noise + found.bias <= SHOWN * curve.scale(point)
+        for point, found in curve.known.items()
+    )
 
 
 def _number(curve: Curve, value: Sigma) -> complex:
