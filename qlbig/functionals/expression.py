@@ -11,7 +11,7 @@ from qlbig.errors import InputError
 from qlbig.functionals import symbols
 from qlbig.functionals.base import Functional
 from qlbig.functionals.formula import FUNCTIONS, VARIABLE, Formula
-from qlbig.functionals.frobenius import FrobeniusSquared
+from qlbig.functionals.frobenius import FrobeniusSquared, FunctionOfNorm
 from qlbig.functionals.function_of_trace import FunctionOfTrace
 from qlbig.functionals.inverse import TraceInverse
 from qlbig.functionals.linear import Trace
@@ -31,7 +31,8 @@ FORMS = f"""The forms understood are
   closed form          trace(X**2), trace((X + H)**3), norm(X)**2, trace(inv(X))
   trace of a function  trace(exp(-X)), trace(sqrt(X)), trace(log(X + H)), trace(W @ inv(X + I))
   function of a trace  exp(-trace(X)), log(trace(H @ X)), 1 / (1 + trace(X)**2)
-with multiples of each, and the functions inv, {", ".join(FUNCTIONS)}."""
+  function of the norm norm(X), norm(X)**3, exp(-norm(X))
+with multiples of each, pi, and the functions inv, {", ".join(FUNCTIONS)}. Any other f can be a Python function of X."""
 
 BINARY = {ast.Add: "+", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 NAMED = {
@@ -99,14 +100,15 @@ class _Reader:
     def functional(self, symbol: Symbol) -> Functional:
         if isinstance(symbol, Linear):
             return Trace(self._H(symbol.H))
+        if isinstance(symbol, Norm):
+            if symbol.power == 2 and not symbol.factor.imag:
+                return _scaled(FrobeniusSquared(), symbol.factor)
+            symbol = symbols.as_composed(symbol)
         if isinstance(symbol, Composed):
-            return FunctionOfTrace(symbol.formula, self._H(symbol.H))
+            g, H = symbol.formula, symbol.H
+            return FunctionOfNorm(g) if H is None else FunctionOfTrace(g, self._H(H))
         if isinstance(symbol, symbols.Traced):
             return self._traced(symbol.matrix, symbol.weight)
-        if isinstance(symbol, Norm):
-            if symbol.power != 2 or symbol.factor.imag:
-                raise NotUnderstood("the norm may appear only as a real multiple of norm(X)**2")
-            return _scaled(FrobeniusSquared(), symbol.factor)
         raise NotUnderstood(
             "it is a matrix, not a number" if isinstance(symbol, Applied) else "it does not depend on X"
         )
@@ -117,6 +119,8 @@ class _Reader:
         if name not in self.names:
             if name == "I":
                 return Known(((1.0, None),))
+            if name == "pi":
+                return np.pi
             raise NotUnderstood(f"{name} is not among the equation's names")
         value = self.names[name]
         if len(getattr(value, "shape", ())) != 2:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-FUNCTIONS = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")}
+_NAMES = "abs", "exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"
+FUNCTIONS = {name: getattr(np, name) for name in _NAMES}
 OPERATIONS: dict[str, Callable] = {**FUNCTIONS, "+": np.add, "*": np.multiply, "/": np.divide, "**": np.power}
 
 

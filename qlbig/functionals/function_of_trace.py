@@ -98,7 +98,10 @@ class _Composition(ScalarEquation):
             return np.linspace(ends[0], ends[1], DOMAIN_POINTS).tolist() if len(ends) == 2 else ends
 
         given = None if self.f.derivative is None else derivative
-        return Curve(function, ansatz, self.options, real=real, cheap=True, derivative=given, landmarks=landmarks)
+        # A g such as abs keeps σ real whatever the traces are.
+        sample = math.nan if real else self._call(self.f.g, complex(first + second))
+        stays = real or bool(np.isrealobj(sample) and np.isfinite(sample))
+        return Curve(function, ansatz, self.options, real=stays, cheap=True, derivative=given, landmarks=landmarks)
 
     def _call(self, function: Any, y: complex) -> complex:
         if self.f.domain is not None and not self.f.domain[0] < y.real < self.f.domain[1]:

@@ -98,10 +98,10 @@ class Linear:
 
 @dataclass(frozen=True)
 class Composed:
-    """The number formula(trace(H X))."""
+    """The number formula(trace(H X)), or with no H, formula(‖X‖)."""
 
     formula: Formula
-    H: Known
+    H: Known | None
 
     def times(self, factor: Number) -> Composed:
         return Composed(self.formula.times(factor), self.H)
@@ -143,11 +143,11 @@ def calculate(operation: str, *operands: Any) -> Any:
         return symbols[0].times(calculate("/", 1.0, operands[1]))
     if operation == "+" and len(symbols) == 2 and (total := _sum(*symbols)) is not None:
         return total
-    if all(isinstance(symbol, Linear | Composed) for symbol in symbols):
-        return _composed(operation, operands)
     first = operands[0]
     if operation == "**" and isinstance(first, Norm) and isinstance(operands[1], Number):
         return Norm(calculate("**", first.factor, operands[1]), first.power * operands[1])
+    if all(isinstance(symbol, Linear | Composed | Norm) for symbol in symbols):
+        return _composed(operation, operands)
     if isinstance(first, Applied) and first.bare and len(symbols) == 1 and operation != "+":
         monomial = None
         if first.monomial and operation == "**" and (first.monomial == (1, 1) or operands[1].real % 1 == 0):
@@ -217,16 +217,20 @@ def _sum(first: Symbol, second: Symbol) -> Symbol | None:
 
 
 def _composed(operation: str, operands: tuple[Symbol, ...]) -> Composed:
-    parts = [_as_composed(operand) if isinstance(operand, Linear) else operand for operand in operands]
+    parts = [as_composed(operand) if isinstance(operand, Linear | Norm) else operand for operand in operands]
     first, *others = (part for part in parts if isinstance(part, Composed))
-    if not all(first.H.same(other.H) for other in others):
+    if any((first.H is None) != (other.H is None) for other in others):
+        raise NotUnderstood("it mixes the norm with a trace")
+    if not all(first.H is None or other.H is None or first.H.same(other.H) for other in others):
         raise NotUnderstood("it is a nonlinear function of two different traces")
     return Composed(Formula(operation, tuple(getattr(part, "formula", part) for part in parts)), first.H)
 
 
-def _as_composed(linear: Linear) -> Composed:
+def as_composed(symbol: Linear | Norm) -> Composed:
     """A lone factor moves into the formula, so that trace(X) and −trace(X) are seen to be the same trace."""
-    if len(linear.H.terms) > 1:
-        return Composed(VARIABLE, linear.H)
-    ((factor, matrix),) = linear.H.terms
+    if isinstance(symbol, Norm):
+        return Composed(Formula("**", (VARIABLE, symbol.power)).times(symbol.factor), None)
+    if len(symbol.H.terms) > 1:
+        return Composed(VARIABLE, symbol.H)
+    ((factor, matrix),) = symbol.H.terms
     return Composed(VARIABLE.times(factor), Known(((1.0, matrix),)))

@@ -11,6 +11,7 @@ from scipy.linalg import cosm, expm, logm, sqrtm
 import qlbig
 from qlbig import FrobeniusSquared, FunctionOfTrace, LowRank, Trace, TraceInverse, TraceOfFunction, TracePower
 from qlbig.functionals.expression import parse
+from qlbig.functionals.frobenius import FunctionOfNorm
 
 _rng = np.random.default_rng(0)
 X, H, W = 2 * np.eye(5) + _rng.random((3, 5, 5)) / 2
@@ -35,6 +36,12 @@ FORMS = [
     ("trace(X - H)", TracePower, trace(X - H)),
     ("norm(X)**2", FrobeniusSquared, norm(X) ** 2),
     ("norm(-3 * X)**2 / 2", FrobeniusSquared, 4.5 * norm(X) ** 2),
+    ("norm(X)", FunctionOfNorm, norm(X)),
+    ("pi * norm(2 * X)**-1.5", FunctionOfNorm, np.pi * norm(2 * X) ** -1.5),
+    ("norm(X) / (1 + norm(X)**2)", FunctionOfNorm, norm(X) / (1 + norm(X) ** 2)),
+    ("abs(-pi) * trace(X)", Trace, np.pi * trace(X)),
+    ("abs(1 - trace(X))", FunctionOfTrace, abs(1 - trace(X))),
+    ("trace(abs(X))", TraceOfFunction, abs(np.linalg.eigvals(X)).sum()),
     ("trace(inv(X))", TraceInverse, trace(inv(X))),
     ("trace((2 * X)**-1)", TraceInverse, trace(inv(2 * X))),
     ("trace(exp(-X))", TraceOfFunction, trace(expm(-X))),
@@ -71,6 +78,10 @@ def test_the_plain_trace_and_a_shift_keep_their_fast_paths():
     assert parse("trace(log(X + I))", {}).offset is None
 
 
+def test_a_name_of_the_equation_comes_before_pi():
+    assert parse("pi * trace(X)", {"pi": np.array(2.0)}, X.shape)(X) == pytest.approx(2 * trace(X))
+
+
 def test_an_equation_gives_the_identity_its_size():
     assert qlbig.Equation(X, X, H, W, f="2 * trace(X)").terms[0][0](W) == pytest.approx(2 * trace(W))
 
@@ -90,7 +101,7 @@ def test_an_equation_gives_the_identity_its_size():
         ("trace(H * X)", "with @"),
         ("trace(X + 1)", "multiple of I"),
         ("trace(X.T @ X)", "named matrices"),
-        ("norm(X)", r"norm\(X\)\*\*2"),
+        ("norm(X) + trace(X)", "mixes the norm"),
         ("norm(X + H)**2", "X alone"),
         ("trace(X) * trace(H @ X)", "two different traces"),
         ("trace(X @ H @ X)", "different functions"),
@@ -116,7 +127,7 @@ def test_refusals_give_the_cause_and_the_forms(text, cause):
 def test_random_text_is_understood_or_an_input_error():
     rng = random.Random(0)
     leaves = ["X"] * 8 + [*NAMES, "I", "Z", "words", "cube", "0", "2", "-1", "0.5", "1e308", "2j", "9" * 320]
-    calls = ["trace"] * 4 + ["exp", "log", "sqrt", "inv", "norm", "-", "tanh"]
+    calls = ["trace"] * 4 + ["exp", "log", "sqrt", "inv", "norm", "-", "tanh", "abs"]
     names = NAMES | {"words": np.array(["a"]), "cube": np.ones((2, 2, 2))}
 
     def grown(depth):
