@@ -30,8 +30,8 @@ DIGITS = 8
 # Fresh poles at every step converge about like the last of these counts in turn. With fewer than the first, the basis
 # grows so long that nothing is saved.
 POLE_COUNTS = range(2, 9)
-# Nominal nanoseconds for each entry of the basis, to orthogonalise and project one new column.
-ORTHOGONALISATION_WORK = 0.8
+# Nominal nanoseconds for each entry of the basis that a new column meets: five times, and once for each projection.
+BASIS_WORK = 0.11
 # Memory is scarce too: a gigabyte is worth two seconds.
 BYTE_WORK = 2.0
 # An iteration can fail where a factorisation cannot, so it has to promise a clear gain.
@@ -92,7 +92,7 @@ def run_work(backend: Backend, columns: int, room: float, digits: float = DIGITS
         solves = solves_per_column(spread, digits, count)
         held = bytes_for(costs, POLE_COUNTS[0] if backend.iterative else count)
         setups = (solves if backend.iterative else count) * costs.setup / 2
-        total = setups + solves * columns * column_work(costs, solves * columns / 2, structure.size)
+        total = setups + solves * columns * column_work(costs, solves * columns / 2, backend.pencil)
         return total + BYTE_WORK * held if held <= room else math.inf
 
     return backend.remaining_setup() + min(map(work, POLE_COUNTS))
@@ -107,9 +107,11 @@ def solves_per_column(spread: float, digits: float, count: int) -> float:
     return digits * (0.5 + 0.17 * spread) * math.cosh(min(spread / (5.5 * count), 5))
 
 
-def column_work(costs: Costs, size: float, rows: int) -> float:
+def column_work(costs: Costs, size: float, pencil: Pencil) -> float:
     """The work of one new column in a basis of this size; two cores share the solves."""
-    return costs.column / 2 + ORTHOGONALISATION_WORK * rows * (size + 20)
+    matrices = (1 if pencil.mass is None else 2) * (1 if pencil.hermitian else 2)
+    products = (matrices + 1) * pencil.matrix.nnz if pencil.sparse else 0
+    return costs.column / 2 + products + BASIS_WORK * (5 + matrices) * pencil.rows.total * (size + 20)
 
 
 def bytes_for(costs: Costs, shifts: int) -> int:

@@ -99,7 +99,7 @@ class Supernodal(Direct):
         return Costs(
             setup=words**1.5 * (FLOP_WORK * self._triangles * self._fill.flops + ENTRY_WORK * fill + ROW_WORK * size)
             + 2e5,
-            column=words * (0.7 * self._fill.entries + 60 * size),
+            column=words * (0.7 * self._fill.entries + 80 * size),
             kept=kept,
             passing=int(words * (2 * fill + 24 * entries + 100 * size)),
             shared=int((32 + 16 * words) * entries + 100 * size) + 2 * min(kept, ALLOCATOR_SLACK) + LIBRARY_BYTES,

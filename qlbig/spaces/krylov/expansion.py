@@ -74,8 +74,12 @@ class Subspace:
         return self.solver.bytes(shifts) + columns * self.side.basis.column_bytes
 
     def step_work(self, directions: int) -> float:
-        size, rows = self.side.basis.size, self.side.rows.total
-        return POLES_PER_STEP * directions * column_work(self.solver.backend.costs(), size, rows) + 20 * size**3 + 3e6
+        size = self.side.basis.size
+        return (
+            POLES_PER_STEP * directions * column_work(self.solver.backend.costs(), size, self.side.pencil)
+            + 20 * size**3
+            + 3e6
+        )
 
     def drop_idle_poles(self, busy: Sequence[complex]) -> None:
         """Free the prepared shifts that the next step does not use, and stop choosing them."""
@@ -124,7 +128,7 @@ def first_poles(
         return Poles([0.0, math.inf], False, pencil.real)
 
     def work(solves: float) -> float:
-        return solves * columns * column_work(costs, solves * columns / 2, pencil.rows.total) + solves * 2e6
+        return solves * columns * column_work(costs, solves * columns / 2, pencil) + solves * 2e6
 
     # Factorisations run in pairs, so the second one is nearly free.
     least = POLES_PER_STEP if solver.backend.concurrent else 1
