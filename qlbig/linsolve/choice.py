@@ -50,18 +50,16 @@ def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, r
             "pass linear_solver=function, where function(matrix, mass, shift) returns a solver for a block"
         )
     if linear_solver != "auto":
-        return BACKENDS[linear_solver](pencil)
-    return cheapest(candidates(pencil), columns, room)
+        return cheapest([BACKENDS[linear_solver](pencil)], columns, room)
+    iterations = [Multigrid(pencil), Jacobi(pencil)] if _has_definite_diagonal(pencil) else []
+    # A basis can restart in less memory, which is far cheaper than doing without a hierarchy.
+    room = max([room, *(bytes_for(backend.costs(), POLE_COUNTS[0]) for backend in iterations)])
+    return cheapest([direct_backend(pencil), *iterations], columns, room)
 
 
 def direct_backend(pencil: Pencil) -> Direct:
     """The best back end that is installed for factorising a sparse pencil. PARDISO measures slower than rslab."""
     return Supernodal(pencil) if library() else SuperLU(pencil)
-
-
-def candidates(pencil: Pencil) -> list[Backend]:
-    """The back ends that "auto" considers, the most robust first."""
-    return [direct_backend(pencil), *([Multigrid(pencil), Jacobi(pencil)] if _has_definite_diagonal(pencil) else [])]
 
 
 def cheapest(backends: list[Backend], columns: int, room: float, digits: float = DIGITS) -> Backend:
@@ -73,7 +71,7 @@ def cheapest(backends: list[Backend], columns: int, room: float, digits: float =
 
     usable = [backend for backend in backends if not (isinstance(backend, Direct) and backend.too_large)] or backends
     best = min(usable, key=price)
-    if isinstance(best, Direct) and price(best)[0] < math.inf:
+    if isinstance(best, Direct) and best.costs().shared <= room:
         best.analyse()  # its fill was a guess so far
         if (other := min(usable, key=price)) is not best:
             best.release()

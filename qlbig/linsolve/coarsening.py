@@ -79,7 +79,7 @@ def nodes_of(matrix: sp.csr_array) -> np.ndarray:
                 for values in (sample.data, np.abs(sample.data))
             )
             free = np.abs(forces).max(axis=1) <= VANISHING * terms.sum(axis=1)
-            if np.mean(free & (np.count_nonzero(terms, axis=1) > 1)) > 0.4:  # the rest may be at the boundary
+            if np.mean(free & terms.all(axis=1)) > 0.4:  # the rest may be at the boundary
                 return nodes
     return np.arange(size)[:, None]
 

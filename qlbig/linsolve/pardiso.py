@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import weakref
 from collections.abc import Callable, Iterator
@@ -36,6 +37,8 @@ class Pardiso(Direct):
         except ImportError as error:
             raise InputError(f"linear_solver='pardiso' needs `pip install qlbig[pardiso]`, on x86: {error}") from None
         self._wrapper = pardiso_wrapper
+        # Making a solver searches the disk for MKL, which takes longer than most factorisations.
+        self._blank = pardiso_wrapper.PyPardisoSolver(size_limit_storage=np.inf)
 
     def costs(self) -> Costs:
         """Like SuperLU's, except that its dense kernels make large separators cheap."""
@@ -59,7 +62,9 @@ class Pardiso(Direct):
         matrix = sp.csr_matrix(sp.triu(matrix) if symmetric else matrix)
         matrix.sort_indices()
         kind, count = SYMMETRIC if symmetric else GENERAL, max(self.threads, threads.count())
-        solver = self._wrapper.PyPardisoSolver(mtype=kind, size_limit_storage=0)
+        solver = copy.copy(self._blank)
+        solver.pt, solver.iparm = np.zeros_like(solver.pt), np.zeros_like(solver.iparm)
+        solver.set_matrix_type(kind)
         solver.libmkl.pardisoinit(solver.pt.ctypes, ctypes.byref(ctypes.c_int32(kind)), solver.iparm.ctypes)
         solver.iparm[[ORDERING, REPEATABLE_THREADS]] = SERIAL_METIS, count
 

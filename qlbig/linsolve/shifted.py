@@ -85,7 +85,8 @@ class ShiftedSolver:
         if gain() > DISLOYALTY:
             best = cheapest(self._alternatives, columns, room, digits)
             if gain() > DISLOYALTY:
-                return self._turn_to(best)
+                self._turn_to(best)
+                return self.reconsider(columns, room, digits)
         present.patience = SLOWEST_POLE * present.rate() / gain() if gain() else math.inf
 
     def fall_back(self, room: float) -> bool:
@@ -94,10 +95,9 @@ class ShiftedSolver:
             return False
         if self._alternatives:
             best = cheapest(self._alternatives, self._columns, room)
-            if isinstance(best, Direct) and best.costs().shared <= room:
-                best.analyse()
             if bytes_for(best.costs(), 1) <= room and not (isinstance(best, Direct) and best.too_large):
                 self._turn_to(best)
+                self.reconsider(self._columns, room)
                 return True
             best.release()
         impatient, self.backend.patience, self._alternatives = self.backend.patience < math.inf, math.inf, []

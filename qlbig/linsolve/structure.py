@@ -22,7 +22,7 @@ class Structure:
 
     Attributes:
         depth: The number of levels: the mesh's diameter, in cells.
-        width: The largest level: the size of a separator.
+        width: The size of a separator: as a rule, the largest level.
         links: The entries that are left when the unknowns of a node count as one.
         symmetric: Whether at least half the entries off the diagonal have a partner across it.
     """
@@ -70,7 +70,12 @@ def _analyse(pencil: Pencil) -> Structure:
         labels = connected_components(graph, directed=False)[1]
         start = np.argmax(labels == np.argmax(np.bincount(labels)))
         order = breadth_first_order(graph, start, return_predecessors=False)
-    return Structure(size, entries, *_levels(graph, order[-1]), entries // _node_size(graph) ** 2, bool(symmetric))
+    depth, width = _levels(graph, order[-1])
+    # A tree falls apart at a single node however wide its levels are, and each further link adds one at most.
+    loops = (np.diff(graph.indptr)[order].sum() - np.count_nonzero(graph.diagonal()[order])) // 2 - len(order) + 1
+    return Structure(
+        size, entries, depth, min(width, int(loops) + 1), entries // _node_size(graph) ** 2, bool(symmetric)
+    )
 
 
 def _node_size(graph: sp.csr_array) -> int:
