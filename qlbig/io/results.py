@@ -6,18 +6,19 @@ import dataclasses
 import math
 import zlib
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.io import exports
+from qlbig.implicit.matrix import ImplicitMatrix
+from qlbig.io import exports, recipes
 from qlbig.io.atomic import FilePath, replacing
 from qlbig.io.hdf5 import is_hdf5, member, members, open_hdf5, read_attribute, read_dataset
+from qlbig.io.recipes import FACTORS
 from qlbig.io.text import open_file
-from qlbig.lowrank import LowRank
 from qlbig.result import Result
 from qlbig.runtime.rows import Rows
 from qlbig.runtime.types import Sigma
@@ -25,13 +26,13 @@ from qlbig.runtime.version import __version__
 from qlbig.status import Status, Step
 
 FORMAT = "qlbig result"
-VERSION = 1
+# Version 2 adds implicit matrices. Factors are still written as version 1, which release 0.1.0 reads.
+VERSION = 2
 # HDF5 1.8's layout is the oldest with checksums on its metadata, and every MATLAB and Octave in use reads it.
 LIBRARY_VERSIONS = ("v108", "v108")
 # Factors are held by columns and stored by rows; pieces of this size are turned within the cache, never copied whole.
 PIECE_BYTES = 2**20
 
-FACTORS = ("left", "core", "right")
 # Every other field of a result is an attribute of the root group.
 _FIGURES = [field for field in dataclasses.fields(Result) if field.name not in ("X", "M", "N", "status", "history")]
 
@@ -46,13 +47,21 @@ class Factor(NamedTuple):
 
 
 def factors_of(result: Result) -> list[Factor]:
+    N = {f"N/{i}": term for i, term in enumerate(result.N)} if isinstance(result.N, list) else {"N": result.N}
+    matrices = {"X": result.X, "M": result.M, **N}
+    if isinstance(result.X, ImplicitMatrix):
+        datasets = [(name, array, Rows(len(array))) for name, array in recipes.arrays_of(matrices).items()]
+    else:
+        datasets = [
+            (f"{group}/{part}", getattr(matrix, part), rows)
+            for group, matrix in matrices.items()
+            for part, rows in zip(FACTORS, (matrix.layout[0], Rows(len(matrix.core)), matrix.layout[1]), strict=True)
+        ]
     factors, names = [], dict[object, str]()
-    for group, matrix in _matrices(result).items():
-        for part, rows in zip(FACTORS, (matrix.layout[0], Rows(len(matrix.core)), matrix.layout[1]), strict=True):
-            name, array = f"{group}/{part}", getattr(matrix, part)
-            identity = tuple(matrix.layout[0].gather((array.ctypes.data, array.shape, array.strides, array.dtype)))
-            factors.append(Factor(name, array, rows, names.get(identity)))
-            names.setdefault(identity, name)
+    for name, array, rows in datasets:
+        identity = tuple(result.X.layout[0].gather((array.ctypes.data, array.shape, array.strides, array.dtype)))
+        factors.append(Factor(name, array, rows, names.get(identity)))
+        names.setdefault(identity, name)
     return factors
 
 
@@ -70,7 +79,8 @@ def write(result: Result, path: FilePath) -> None:
         return
     # Through a Python file, because HDF5's own driver cannot close a file after a failed write.
     with replacing(path) as draft, draft.open("r+b") as stream, h5py.File(stream, "w", libver=LIBRARY_VERSIONS) as file:
-        header = {"format": FORMAT, "format_version": VERSION, "qlbig_version": __version__}
+        version = VERSION if isinstance(result.X, ImplicitMatrix) else 1
+        header = {"format": FORMAT, "format_version": version, "qlbig_version": __version__}
         outcome = {"status": result.status.value, "converged": np.int8(result.converged)}
         for name, value in (header | outcome | {field.name: getattr(result, field.name) for field in _FIGURES}).items():
             file.attrs[name] = _text(value) if isinstance(value, str) else np.asarray(value)
@@ -78,7 +88,7 @@ def write(result: Result, path: FilePath) -> None:
             if same_as:
                 file[name] = file[same_as]  # a hard link, which any reader sees as a dataset
             else:
-                dataset = file.create_dataset(name, (rows.total, array.shape[1]), array.dtype)
+                dataset = file.create_dataset(name, (rows.total, *array.shape[1:]), array.dtype)
                 _write_array(dataset, rows.pieces(array, piece_height(array)))
         for field in dataclasses.fields(Step):
             column = _column([getattr(step, field.name) for step in result.history])
@@ -94,15 +104,17 @@ def read(path: FilePath) -> Result:
             )
         raise InputError(f"{path}: is not a qlbig result file, which 'qlbig solve -o' or Result.save writes")
     with open_hdf5(path) as file:
-        _require_known_version(read_attribute(file, "format_version"))
-        array = cache(_read_array)  # what was shared on saving is shared again
+        _require_known_version(version := read_attribute(file, "format_version"))
+        shared = cache(_read_array)  # what was shared on saving is shared again
 
-        def matrix(name: str) -> LowRank:
-            left, core, right = (array(member(file, f"{name}/{part}")) for part in FACTORS)
-            return LowRank(left, right, core)
+        def array(name: str) -> np.ndarray:
+            return shared(member(file, name))
 
-        terms = members(member(file, "N"))
-        N = matrix("N") if "core" in terms else [matrix(f"N/{index}") for index in range(len(terms))]
+        def names_in(group: str) -> list[str]:
+            return members(member(file, group))
+
+        matrix = partial(recipes.factored, array) if version == 1 else recipes.matrix_reader(array, names_in)
+        N = [matrix(f"N/{index}") for index in range(len(names_in("N")))] if "0" in names_in("N") else matrix("N")
         X, M, status = matrix("X"), matrix("M"), Status(read_attribute(file, "status"))
         return Result(X=X, M=M, N=N, status=status, history=_read_history(file), **_read_figures(file))
 
@@ -115,11 +127,6 @@ def is_result(path: FilePath) -> bool:
     with open_hdf5(path) as file:
         label = read_attribute(file, "format")
         return isinstance(label, str) and label == FORMAT
-
-
-def _matrices(result: Result) -> dict[str, LowRank]:
-    N = {"N": result.N} if isinstance(result.N, LowRank) else {f"N/{i}": term for i, term in enumerate(result.N)}
-    return {"X": result.X, "M": result.M, **N}
 
 
 def _text(text: str) -> np.ndarray:

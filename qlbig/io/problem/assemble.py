@@ -15,7 +15,7 @@ from qlbig.gallery.grid import Assembly
 from qlbig.gallery.problems import PROBLEMS
 from qlbig.io.limits import naming
 from qlbig.io.matrices import Reading, read_as
-from qlbig.io.problem.schema import Description, Factors, Scaled, Source
+from qlbig.io.problem.schema import Description, Factors, Identity, Scaled, Source
 from qlbig.io.problem.sizes import expecting, order_for
 from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.operands import adjoint, as_matrix
@@ -131,6 +131,10 @@ def _data(given: dict[str, Any], reader: MatrixReader, shape: tuple[int, int], m
             return [matrix(term, name) for term in entry]
         if isinstance(entry, Scaled):
             return _times(getattr(model, name), entry.scale)
+        if isinstance(entry, Identity):
+            if shape[0] != shape[1]:
+                raise InputError(f'{entry.key} = "I" needs a square X, but A and B make it {shape_text(shape)}')
+            return entry.scale * sp.eye_array(shape[0], format="csr")
         if isinstance(entry, Factors):
             return _product(entry, reader, shape if name in ("C", "D") else None)
         if isinstance(entry, Source):

@@ -60,11 +60,19 @@ class Scaled:
 
 
 @dataclass(frozen=True)
+class Identity:
+    """A multiple of I, as C or D."""
+
+    key: str
+    scale: complex
+
+
+@dataclass(frozen=True)
 class Description:
     """A valid problem file.
 
     Attributes:
-        equation: `Equation`'s arguments as far as they are given, with a `Source`, `Factors` or `Scaled` for a matrix.
+        equation: `Equation`'s arguments as far as they are given, with one of the classes above for a matrix.
         gallery: The name of a gallery problem and its parameters, if one is named.
         options: The solver's keywords.
         files: Every file that is read, the problem file first.
@@ -171,7 +179,10 @@ class _Matrices:
         is_matrix = isinstance(value, str | list) or (isinstance(value, dict) and not value.keys() & {"real", "imag"})
         return self._matrix(value, key) if is_matrix else number(value, key)
 
-    def _data(self, value: object, key: str) -> Source | Factors | Scaled:
+    def _data(self, value: object, key: str) -> Source | Factors | Scaled | Identity:
+        entries = value if isinstance(value, dict) else {"file": value}
+        if entries.get("file") == "I" and not (self.folder / "I").is_file():
+            return Identity(key, number(table(entries, key, ("file", "scale")).get("scale", 1), f"{key}.scale"))
         if self.has_gallery and isinstance(value, dict) and value.keys() == {"scale"}:
             return Scaled(number(value["scale"], f"{key}.scale"))
         return self._matrix(value, key)

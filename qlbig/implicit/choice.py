@@ -1,0 +1,38 @@
+"""Which model serves which f."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from qlbig.errors import InputError
+from qlbig.functionals.base import Functional
+from qlbig.functionals.frobenius import FrobeniusSquared
+from qlbig.functionals.function_of_trace import FunctionOfTrace
+from qlbig.functionals.inverse import TraceInverse
+from qlbig.functionals.linear import Trace
+from qlbig.functionals.power import TracePower
+from qlbig.functionals.trace_of_function import TraceOfFunction
+from qlbig.implicit.inner_outer import InnerOuter
+from qlbig.implicit.model import Model, Span
+from qlbig.implicit.polynomials import Composed, Linear, Polynomial
+from qlbig.options import Options
+from qlbig.trace.psi import Psi
+
+
+def model_for(functionals: Sequence[Functional]) -> Callable[[Span, Options], Model]:
+    """Raises `InputError` for a functional of the caller's own, which needs X's factors."""
+    weights = [f.H for f in functionals if isinstance(f, Trace)]
+    if len(weights) == len(functionals):
+        return partial(Linear, weights=weights)
+    match functionals:
+        case [FunctionOfTrace() as f]:
+            return partial(Composed, f=f)
+        case [TracePower() | FrobeniusSquared() as f]:
+            return partial(Polynomial, f=f)
+        case [TraceOfFunction() as f]:
+            return partial(InnerOuter, psi=Psi.of(f.psi), offset=f.offset, weight=f.weight)
+        case [TraceInverse(_factor=factor)]:
+            return partial(InnerOuter, psi=Psi(lambda nodes: factor / nodes), offset=None, weight=None)
+    names = ", ".join(type(f).__name__ for f in functionals)
+    raise InputError(f"the implicit method cannot evaluate {names}, which needs X in factors; use method='dense'")

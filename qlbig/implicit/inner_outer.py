@@ -1,0 +1,196 @@
+"""f(X) = trace(W ψ(X + H)): the inner-outer scheme of the paper's §6, with Lanczos quadrature inside the search for σ.
+
+Each σ needs its own recurrences, so the search sees only a few fixed probes, the pilot. The many probes that the
+tolerance asks for are spent at one σ, the anchor, and the pilot supplies the change of f from there.
+"""
+
+from __future__ import annotations
+
+import cmath
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from qlbig.functionals.base import Ansatz, Root
+from qlbig.functionals.curve import Curve
+from qlbig.functionals.frame import DenseFrame
+from qlbig.functionals.iteration import safeguarded
+from qlbig.functionals.probing import SAMPLING_SHARE
+from qlbig.functionals.search import find_roots
+from qlbig.implicit.adi import Adi
+from qlbig.implicit.model import Model, Span
+from qlbig.implicit.sampling import Sampler, dominant_part
+from qlbig.lowrank import LowRank
+from qlbig.matrices.operands import is_complex
+from qlbig.options import Options
+from qlbig.runtime.rows import Rows, chunks
+from qlbig.runtime.types import Block, Matrix
+from qlbig.status import Status
+from qlbig.trace.enclosure import Enclosure
+from qlbig.trace.operators import SAMPLES, Operator, Probes, adjoint_product, rough_norm
+from qlbig.trace.psi import Psi
+from qlbig.trace.quadrature import Forms, Quadrature
+from qlbig.trace.spectrum import UNDEFINED, Value
+from qlbig.trace.statistics import mean_interval
+
+# A probe's relative error falls with the root of its length, so the pilot has about this many entries, within limits.
+PILOT_ENTRIES, PILOT_PROBES = 2**21, (2, 8)
+# The pilot grows fourfold, up to this many probes, while it leaves 1 − slope more uncertain than the second figure.
+LARGEST_PILOT, SLOPE_DOUBT = 128, 0.3
+# The shares of σ's tolerance for the quadrature of the pilot, which counts four times, and of the anchor.
+PILOT_SHARE, ANCHOR_SHARE = 0.025, 0.1
+# Far from a root the pilot's quadrature need only be within this share of the gap |f − σ|.
+SLACK = 3e-3
+# The anchor is moved to the root at most this often with the same probes.
+MOVES = 3
+
+
+class InnerOuter(Model):
+    def __init__(self, span: Span, options: Options, psi: Psi, offset: Matrix | None, weight: Matrix | None) -> None:
+        super().__init__(span, options)
+        self._psi, self._offset, self._weight = psi, offset, weight
+        self._rows = Rows(span.M.shape[0])
+        self._hermitian = span.is_hermitian(offset)
+        real = not any(map(is_complex, (*span.parts, offset, weight)))
+        real = real or (self._hermitian and (weight is None or Operator.of(weight).hermitian))
+        self._real = real and not np.iscomplexobj(psi.at_zero)
+        self._count = int(np.clip(PILOT_ENTRIES // self._rows.total, *PILOT_PROBES))
+        self._pilots: dict[complex, tuple[np.ndarray, float]] = {}
+        self._distance, self._steepness, self._length, self._evaluations = 1.0, 0.0, 1, 0
+        self.sampled = options.estimator != "exact"
+
+    def roots(self, every: bool) -> list[Root]:
+        while True:
+            roots = find_roots(self._curve(self.rough), every)
+            asked = len(roots) if every else 1
+            found = [self._anchored(root) if root.status is Status.CONVERGED else root for root in roots[:asked]]
+            if all(found) or self._count >= LARGEST_PILOT:
+                break
+            self._count, self._pilots = 4 * self._count, {}
+        message = f"{self._count} probes show a root of σ = f(M + σ N), but more do not confirm it: f may only touch σ"
+        lost = functools.partial(dataclasses.replace, error=math.inf, status=Status.NO_ROOT_FOUND, message=message)
+        roots[:asked] = [better or lost(root) for better, root in zip(found, roots, strict=False)]
+        return [dataclasses.replace(root, evaluations=self._evaluations) for root in roots]
+
+    def shift(self, root: Root, finer: Adi, distance: float) -> np.ndarray:
+        """|trace(W ψ′(X) E)| ≤ ‖W‖₂ max |ψ′| √n ‖E‖."""
+        weight = 1.0 if self._weight is None else rough_norm(self._weight)
+        change = weight * self._steepness * math.sqrt(self._rows.total) * distance
+        return np.array([change / abs(1 - root.slope) if root.slope != 1 else math.inf])
+
+    def _curve(self, function: Callable[[complex], Value]) -> Curve:
+        natural = np.nan_to_num(self.span.natural, posinf=0)[None]
+        ansatz = Ansatz(DenseFrame((1, 1)), natural, (np.ones((1, 1)),), 0.0, np.ones(1))
+        return Curve(function, ansatz, self.options, real=self._real)
+
+    def _allowed_in_f(self, sigma: complex) -> float:
+        return float(self.allowed(sigma)[0]) * self._distance
+
+    def _quadrature(self, sigma: complex) -> Quadrature:
+        X, offset = self.span.at(sigma), self._offset
+        apply = X.matmat if offset is None else lambda block: X @ block + offset @ block
+        return Quadrature(Operator(apply, self._rows, self._hermitian and not sigma.imag), self._psi)
+
+    def _forms(self, quadrature: Quadrature, block: Block, enough: Callable[[Forms], bool]) -> np.ndarray:
+        """A row for each column of the block, with its form and the quadrature's error."""
+        found = []
+        for columns in chunks(slice(0, block.shape[1]), quadrature.width):
+            part = np.ascontiguousarray(block[:, columns])
+            left = None if self._weight is None else adjoint_product(self._weight, part)
+            with np.errstate(all="ignore"):
+                forms = quadrature.forms(part, enough, left)
+            self._length, self._steepness = forms.length, self._psi.steepness(forms.nodes)
+            real = self._real and quadrature.operator.hermitian
+            found.append(np.column_stack([forms.values.real if real else forms.values, forms.errors]))
+        return np.vstack(found)
+
+    def _pilot(self, sigma: complex) -> tuple[np.ndarray, float]:
+        """f by each of the pilot's probes, and the quadrature's error."""
+
+        def enough(forms: Forms) -> bool:
+            gap = abs(forms.values.mean() - sigma)
+            return forms.errors.mean() <= max(PILOT_SHARE * self._allowed_in_f(sigma), SLACK * gap)
+
+        if sigma not in self._pilots:
+            quadrature, block = self._quadrature(sigma), Probes(self._rows, self.options.seed + 1)
+            quadrature.enclosure = Enclosure([], 0.0)  # what the recurrences miss changes little, and the anchor has it
+            values, errors = self._forms(quadrature, block.block(SAMPLES, slice(0, self._count)), enough).T
+            self._pilots[sigma] = values, float(errors.real.mean())
+            self._evaluations += 1
+        return self._pilots[sigma]
+
+    def rough(self, sigma: complex) -> Value:
+        values, error = self._pilot(sigma)
+        mean, spread = mean_interval(values)
+        # A quadrature without one correct digit has met a singularity of ψ.
+        return Value(mean, error, 0.0, spread) if error < max(abs(mean), self._allowed_in_f(sigma)) else UNDEFINED
+
+    def _anchored(self, first: Root) -> Root | None:
+        """The pilot's root, made accurate; `None` if the pilot is too small to lead the way."""
+        sampler, root, moves = self.span.sampler(self.options, self._offset, self._weight), first, 0
+        if not self._knows_slope(first) < SLOPE_DOUBT:
+            return None
+        while True:
+            if not len(sampler.samples):
+                anchor, quadrature = root.sigma, self._quadrature(root.sigma)
+            there = self._at_anchor(sampler, quadrature, anchor)
+            curve = self._curve(functools.partial(self._corrected, anchor, there))
+            start = anchor + (there.value - anchor) / (1 - root.slope)
+            if not curve.admits(start := start.real if curve.real else start):
+                return None
+            for sigma in list(self._pilots):  # these cost nothing, and serve for the slope
+                curve.at(sigma)
+            path = safeguarded(curve, start, self.options.sigma_maxiter, newton=False)
+            found = curve.root(path.iterates, f"{first.method}, {sampler}")
+            if path.status is not Status.CONVERGED or not (doubt := self._knows_slope(found)) < SLOPE_DOUBT:
+                return None
+            sampling = found.sampling_error / (1 - doubt)
+            root = dataclasses.replace(found, sampling_error=sampling, iterates=(*root.iterates, found.sigma))
+            allowed = float(self.allowed(root.sigma)[0])
+            if root.error + sampling <= (SAMPLING_SHARE + 0.25) * allowed:
+                return root
+            own = there.sampling / abs(1 - root.slope) / (1 - doubt)
+            if own > SAMPLING_SHARE * allowed:
+                if not sampler.refine(own / (SAMPLING_SHARE * allowed), self._length):
+                    return root
+            elif (moves := moves + 1) <= MOVES and there.bias <= self._allowed_in_f(anchor):
+                self._pilots = {}
+                sampler.restart()
+            else:
+                return root
+
+    def _knows_slope(self, root: Root) -> float:
+        """The sampling error of 1 − slope, relative to it. What it implies for the quadrature is noted."""
+        self._distance = abs(1 - root.slope)
+        here, noise = self._pilot(root.sigma)
+        doubts = [
+            (mean_interval(values - here)[1] / abs(sigma - root.sigma), abs(sigma - root.sigma))
+            for sigma, (values, error) in self._pilots.items()
+            if np.isfinite(values).all() and abs(sigma - root.sigma) * self._distance > (error + noise) / SLOPE_DOUBT**2
+        ]
+        return (
+            min(doubts, key=lambda pair: pair[1], default=(0.0, 0.0))[0] / self._distance
+            if self._distance > 0
+            else math.inf
+        )
+
+    def _at_anchor(self, sampler: Sampler, quadrature: Quadrature, anchor: complex) -> Value:
+        share = ANCHOR_SHARE * self._allowed_in_f(anchor) / sampler.colour_count
+
+        def dominant(start: Block) -> LowRank:
+            part = dominant_part(quadrature.operator.apply, start, self._psi)
+            return part if self._weight is None else LowRank(self._weight @ part.left, part.right, part.core)
+
+        forms = functools.partial(self._forms, quadrature, enough=lambda found: found.errors.mean() <= share)
+        self._evaluations += not len(sampler.samples)
+        values, errors = sampler.take(forms, dominant).T
+        value, spread = sampler.interval(values)
+        return Value(value, 0.0, float(errors.real.mean()), spread) if cmath.isfinite(value) else UNDEFINED
+
+    def _corrected(self, anchor: complex, there: Value, sigma: complex) -> Value:
+        (base, base_error), (values, error) = self._pilot(anchor), self._pilot(sigma)
+        change, spread = mean_interval(values - base)
+        return Value(there.value + change, error, there.bias + base_error, there.sampling + spread)
