@@ -41,6 +41,8 @@ def roots(
 ) -> Axes:
     """Draw f(M + σ N) and the diagonal, and mark the roots where they meet; for one term f(X) C.
 
+    A ring marks the result's own root.
+
     Where f is complex for real σ, the picture is the complex plane instead, with the two lines on which the real and
     the imaginary part of f(M + σ N) − σ vanish.
 
@@ -88,8 +90,9 @@ def draw(subject: Subject, curve: Curve, ax: Axes | None, interval: tuple[float,
         verdict, height = _draw_plane(ax, curve, known, (low, high)), subject.sigma.imag
     if not subject.solved:
         verdict = "no solution"
-    elif not found and low <= subject.sigma.real <= high:
-        ax.plot(subject.sigma.real, height, "x", color="black", markersize=9, label="σ returned, not converged")
+    elif low <= subject.sigma.real <= high:
+        marker, size, label = ("o", 14, "σ returned") if found else ("x", 9, "σ returned, not converged")
+        ax.plot(subject.sigma.real, height, marker, color="black", fillstyle="none", markersize=size, label=label)
     # matplotlib's own wrapping would read dollar signs in f as markup.
     separator = " " if len(title + verdict) < TITLE_WIDTH else "\n"
     ax.set_title(f"{title}:{separator}{verdict}", fontsize="medium", parse_math=False)
@@ -192,7 +195,7 @@ def _mark(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> None:
     box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}
     for index in range(len(values) if len(values) <= LABELLED_ROOTS else 0):
         # Neighbours are labelled on opposite sides, so that close roots stay legible.
-        offset, side = ((-7, 8), "right") if index % 2 else ((7, -13), "left")
+        offset, side = ((-9, 9), "right") if index % 2 else ((9, -15), "left")
         text = f"{values[index]:.{3 if np.iscomplexobj(values) else 4}g}"
         ax.annotate(text, (x[index], y[index]), offset, textcoords="offset points", ha=side, size="small", bbox=box)
 

@@ -16,18 +16,29 @@ from qlbig.equation import Equation
 from qlbig.errors import ConvergenceWarning, InputError, MultipleSolutionsWarning, NoSolutionError
 from qlbig.functionals.base import Functional
 from qlbig.functionals.expression import MAX_LENGTH, parse
+from qlbig.functionals.formula import plain
 from qlbig.functionals.frame import DenseFrame, Frame
 from qlbig.functionals.linear import Trace
 from qlbig.functionals.trace_of_function import TraceOfFunction
+from qlbig.implicit.choice import model_for
+from qlbig.implicit.inner_outer import InnerOuter
+from qlbig.implicit.matrix import ImplicitMatrix
+from qlbig.implicit.model import Span
 from qlbig.lowrank import LowRank, conjugate
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.arrays import shape_text
+from qlbig.trace.spectrum import Value
 
 # Beyond this size, the eigenvalues that a nonlinear f needs at every point take a noticeable time.
 COSTLY_SIZE = 300
 # f(M + σ N) may miss a converged σ by this share of σ's scale, beside its stated error, before f is taken for another.
 MISMATCH = 1e-2
+# A sampled f may miss it by this many of its own 95% intervals too.
+CHANCE = 3.0
+
+Maker = Callable[[Functional], tuple[Callable[[complex], Value], bool]]
+"""For an f, σ ↦ f(M + σ N) and whether that is costly."""
 
 
 class NoCurve(InputError):
@@ -89,7 +100,8 @@ class Subject:
             # With f = 0 there is always a solution, and M and N are the same.
             (f, C), (n, m) = equation.terms[0], equation.shape
             stand_in = dataclasses.replace(equation, C=C, f=Trace(LowRank(np.zeros(m), np.zeros(n))))
-            return cls(solve(stand_in, **options | ({"method": "dense"} if f.needs_full_rank else {})), equation, False)
+            dense = f.needs_full_rank and options.get("method") != "implicit"
+            return cls(solve(stand_in, **options | ({"method": "dense"} if dense else {})), equation, False)
 
     @property
     def terms(self) -> int:
@@ -108,29 +120,31 @@ class Subject:
         if self.terms != 1:
             raise NoCurve(f"σ against f(M + σ N) needs exactly one term f(X) C, but this equation has {self.terms}")
         result, sigma = self.result, self.sigma
-        frame, M, N = _in_one_frame(result)
-        scale = float(np.linalg.norm(M) / np.linalg.norm(N)) if M.any() and N.any() else 1.0
-        f = self._functional()
+        f, M, N = self._functional(), result.M, result.N[0] if isinstance(result.N, list) else result.N
+        scale, make = _factored(result, M, N) if isinstance(M, LowRank) else _implicit(M, N)
         if f is None:
             if not _is_affine(result.f) or not np.isfinite(result.rate):
                 raise NoCurve(f"a result holds only the text of f = {result.f[:80]}, which is not enough for its curve")
             return Curve(lambda point: sigma + result.rate * (point - sigma), scale)
-        scalar = f.scalar_equation(Options())
+        function, costly = make(f)
+        offset: complex = 0.0
 
         def at(point: complex) -> complex:
             with np.errstate(all="ignore"):
-                value = np.complex128(np.ravel(scalar.value(frame, M + (point if point.imag else point.real) * N))[0])
+                value = np.complex128(function(plain(point)).value + offset)
             return value if np.isfinite(value) else np.complex128(math.nan)
 
         if self.solved and result.converged:
+            with np.errstate(all="ignore"):
+                found = function(plain(sigma))
             allowed = 2 * result.sigma_error * (1 + abs(result.rate)) + MISMATCH * (abs(sigma) or scale)
-            if abs((value := at(sigma)) - sigma) > allowed:
+            if abs(found.value - sigma) > allowed + CHANCE * found.sampling:
                 raise (NoCurve if self.equation is None else InputError)(
-                    f"f = {f} is not this result's f: it gives {np.real_if_close(value):.6g} at the solution, "
+                    f"f = {f} is not this result's f: it gives {np.real_if_close(found.value):.6g} at the solution, "
                     f"where σ = {np.real_if_close(sigma):.6g}"
                 )
-        size = frame.shape[0] if isinstance(f, TraceOfFunction) and f.offset is not None else min(M.shape)
-        return Curve(at, scale, size > COSTLY_SIZE and not f.linear)
+            offset = sigma - found.value if found.sampling else 0.0  # the result had many more probes
+        return Curve(at, scale, costly)
 
     def _functional(self) -> Functional | None:
         if self.equation is not None:
@@ -143,9 +157,30 @@ class Subject:
         return f
 
 
-def _in_one_frame(result: Result) -> tuple[Frame, np.ndarray, np.ndarray]:
+def _factored(result: Result, M: LowRank, N: LowRank) -> tuple[float, Maker]:
+    frame, M_core, N_core = _in_one_frame(result, M, N)
+
+    def make(f: Functional) -> tuple[Callable[[complex], Value], bool]:
+        scalar = f.scalar_equation(Options())
+        size = frame.shape[0] if isinstance(f, TraceOfFunction) and f.offset is not None else min(M_core.shape)
+        costly = size > COSTLY_SIZE and not f.linear
+        return lambda point: Value(np.ravel(scalar.value(frame, M_core + point * N_core))[0]), costly
+
+    return float(np.linalg.norm(M_core) / np.linalg.norm(N_core)) if M_core.any() and N_core.any() else 1.0, make
+
+
+def _implicit(M: ImplicitMatrix, N: ImplicitMatrix) -> tuple[float, Maker]:
+    span = Span.of(M, [N], seed=0)
+
+    def make(f: Functional) -> tuple[Callable[[complex], Value], bool]:
+        model = model_for([f])(span, Options(sigma_rtol=MISMATCH))
+        return model.rough, isinstance(model, InnerOuter)
+
+    return float(span.natural[0]) if 0 < span.natural[0] < math.inf else 1.0, make
+
+
+def _in_one_frame(result: Result, M: LowRank, N: LowRank) -> tuple[Frame, np.ndarray, np.ndarray]:
     """Common bases and the cores of M and N in them, so that no point of the curve touches a long vector."""
-    M, N = result.M, result.N if isinstance(result.N, LowRank) else result.N[0]
     if result.method == "dense":
         return DenseFrame(M.shape), M.toarray(), N.toarray()
     left, left_M, left_N = _common_basis(M.left, N.left)

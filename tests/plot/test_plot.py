@@ -49,7 +49,7 @@ def result(heat):
 
 def test_history_is_drawn_step_by_step(result):
     for picture, field in ((plot.residual, "residual"), (plot.sigma, "sigma")):
-        steps, values = np.hstack(list(lines(drawn(picture, result)).values()))
+        steps, values = np.hstack([line for label, line in lines(drawn(picture, result)).items() if label != "rtol"])
         assert steps.tolist() == list(range(1, len(result.history) + 1))
         assert values.tolist() == [getattr(step, field) for step in result.history]
 
