@@ -20,7 +20,7 @@ bench: .venv/.installed-bench
 
 bench-quick: .venv/.installed-bench
 	$(BIN)/python -m bench --quick
-	for name in paper estimators nonlinear batch; do $(BIN)/python -m bench.$$name --quick || exit; done
+	for name in paper estimators nonlinear batch control; do $(BIN)/python -m bench.$$name --quick || exit; done
 
 docs: .venv/.installed-docs
 	$(BIN)/mkdocs build --strict
@@ -35,7 +35,7 @@ test-mpi:
 test-slurm: .venv/.installed-test
 	scripts/slurm-run.sh $(BIN)/python -m pytest tests/sweep/test_slurm.py
 
-bench-mpi:
+bench-mpi: .venv/.installed
 	environment=$$(PYTHON=$(PYTHON) scripts/mpi-env.sh) && "$$environment/bin/python" -m bench.mpi $(ARGS)
 
 $(BIN)/python:

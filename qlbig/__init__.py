@@ -5,6 +5,7 @@ from types import ModuleType
 
 from qlbig import gallery, trace
 from qlbig.api import Solver, solve, solve_all, solve_lyapunov, solve_sylvester
+from qlbig.discrete import solve_discrete_lyapunov
 from qlbig.equation import Equation
 from qlbig.errors import (
     ConvergenceWarning,
@@ -56,6 +57,7 @@ __all__ = [
     "solution_trace",
     "solve",
     "solve_all",
+    "solve_discrete_lyapunov",
     "solve_lyapunov",
     "solve_sylvester",
     "trace",

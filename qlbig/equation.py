@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from qlbig.errors import InputError
 from qlbig.functionals.base import Functional
 from qlbig.functionals.expression import parse
+from qlbig.functionals.plain_function import PlainFunction
 from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import Placement, adjoint, is_complex, placement_of, require_shape, rows_of
 from qlbig.matrices.pencil import Pencil, transposed
@@ -36,7 +37,7 @@ class Equation:
         C: n × m: a `LowRank`, or a full matrix, dense or sparse. A list gives several linear terms, and `None`
             the Sylvester equation.
         D: n × m, like one C.
-        f: A functional or an expression in X; a list of linear ones for a list of C.
+        f: An expression in X, a functional, or any function of X as a `LowRank`; a list of linear ones for a list of C.
         mass: E, which stands for (E, Eᴴ), or the pair (E, F), either of which may be `None`.
         names: The matrices that an expression mentions besides X.
     """
@@ -134,10 +135,11 @@ class Equation:
     def _functional(self, f: object, place: Placement) -> Functional:
         if isinstance(f, str):
             f = parse(f, self.names or {}, self.shape, rows_of(self.A))
-        if not isinstance(f, Functional):
+        if not callable(f):
             raise InputError(
-                f"f must be an expression such as 'trace(X)' or a functional such as Trace(), not {type(f).__name__}"
+                f"f must be an expression such as 'trace(X)', a functional or a function of X, not {type(f).__name__}"
             )
+        f = f if isinstance(f, Functional) else PlainFunction(f)
         f = place.functional(f)
         f.check(self.shape)
         return f

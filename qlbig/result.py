@@ -68,7 +68,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether both `rtol` and `sigma_rtol` hold."""
+        """Whether `residual` is within `rtol`, `error` within √`rtol`, and `sigma_error` within `sigma_rtol`."""
         return self.status in (Status.CONVERGED, Status.NON_UNIQUE)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -84,6 +84,8 @@ class Result:
             lines["f"] = self.f
             lines["sigma"] = f"{_digits(self.sigma, self.sigma_error)} ± {self.sigma_error:.1e} ({self.sigma_method})"
         lines["residual"] = f"{self.residual:.2e}"
+        if not math.isnan(self.error):
+            lines["error"] = f"{self.error:.1e}"
         lines["X"] = f"{shape_text(self.X.shape)}, rank {self.X.rank}"
         lines["method"] = ", ".join(filter(None, [self.method, self.linear_solver]))
         lines["seconds"] = f"{self.seconds:.2f}"

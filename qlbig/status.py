@@ -12,7 +12,7 @@ class Status(Enum):
 
     CONVERGED = "converged"
     NON_UNIQUE = "non_unique"
-    """X solves the equation, and so does X + t N for every t."""
+    """X solves the equation, and so do others; the message says which."""
     MAX_ITERATIONS = "max_iterations"
     STAGNATED = "stagnated"
     """More steps would not help, usually because rounding puts a tolerance out of reach."""

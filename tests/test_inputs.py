@@ -185,7 +185,7 @@ def test_singular_mass_is_named(mass, method):
         ({"A": "A.mtx"}, "A must hold numbers"),
         ({"C": c}, r"C must be a matrix.*LowRank\(v\)"),
         ({"C": [LowRank(c), LowRank(d)]}, "f must be a list of 2"),
-        ({"f": np.trace}, "f must be an expression"),
+        ({"f": 3.0}, "f must be an expression"),
     ],
 )
 def test_bad_equation(changes, message):

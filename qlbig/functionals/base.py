@@ -17,6 +17,9 @@ from qlbig.runtime.rows import norm
 from qlbig.runtime.types import MatrixLike, Sigma
 from qlbig.status import Status
 
+# A term of X this many times its error is X's own; f may be steeper along smaller ones, but X may not have them.
+RESOLVED = 100.0
+
 
 @dataclass(frozen=True)
 class Ansatz:
@@ -27,6 +30,7 @@ class Ansatz:
         residual: The largest relative residual of M and the Nᵢ in their own Sylvester equations.
         perturbations: Less accurate M and N in the same frame, each with a weight: the error of anything computed from
             this ansatz is taken to be at most its largest weighted difference from one of them.
+        doubts: Bounds on the errors of M and the Nᵢ, balanced and in the nuclear norm, wherever those errors lie.
         norm_D: ‖D‖.
         norm_C: Each ‖Cᵢ‖.
         cosines: For several terms, the inner products of the Cᵢ / ‖Cᵢ‖.
@@ -40,10 +44,22 @@ class Ansatz:
     residual: float = 0.0
     perturbations: tuple[tuple[float, Ansatz], ...] = ()
     cosines: np.ndarray | None = None
+    doubts: np.ndarray | float = 0.0
 
     def core(self, sigma: Sigma) -> np.ndarray:
         """M + Σ σᵢ Nᵢ."""
         return combination((self.M, *self.N), np.atleast_1d(sigma))
+
+    def doubt(self, sigma: Sigma) -> float:
+        """The bound for M + Σ σᵢ Nᵢ."""
+        weights = np.append(1, np.abs(sigma))
+        return float(np.sum(weights * np.where(weights > 0, self.doubts, 0)))
+
+    def error(self, sigma: Sigma) -> float:
+        """The estimated error of M + Σ σᵢ Nᵢ with this σ, in the Frobenius norm."""
+        core = self.core(sigma)
+        changes = [weight * self.frame.norm(other.core(sigma) - core) for weight, other in self.perturbations]
+        return max(changes, default=0.0) + self.frame.stretch * self.doubt(sigma)
 
     def residual_scale(self, sigma: Sigma) -> float:
         """max(‖D‖, ‖Σ σᵢ Cᵢ‖), by which a residual is divided; 1 where both vanish."""
@@ -55,7 +71,7 @@ class Ansatz:
 
     def sigma_scale(self, sigma: Sigma) -> np.ndarray:
         """max(|σᵢ|, ‖M‖ / ‖Nᵢ‖), by which σᵢ's error is divided; just |σᵢ| would be unreachable at σᵢ = 0."""
-        natural = [norm(self.M) / norm(N) if N.any() else np.inf for N in self.N]
+        natural = [self.frame.norm(self.M) / self.frame.norm(N) if N.any() else np.inf for N in self.N]
         return np.maximum(np.abs(np.atleast_1d(sigma)), natural)
 
 
@@ -105,6 +121,9 @@ class ScalarEquation(ABC):
     It may depend on the frame, so it is read after `roots`.
     """
 
+    oblique = False
+    """Whether it sees X through `frame.project` alone. It is then given frames that are not orthonormal too."""
+
     def __init__(self, options: Options) -> None:
         self.options = options
 
@@ -128,10 +147,21 @@ class ScalarEquation(ABC):
         """|f(V other Wᵀ) − f(V core Wᵀ)| for nearby cores. Worth overriding where `value` is costly."""
         return np.abs(self.value(frame, other) - self.value(frame, core))
 
+    def change_within(self, frame: Frame, core: np.ndarray, error: float) -> Sigma:
+        """How far f can move under an error of this nuclear norm. It is tried along a large and a small term of X."""
+        if not 0 < error < np.inf or not core.size:
+            return error
+        left, values, right = frame.decomposed(core)
+        right = left.conj() if right is None else right
+        smallest = max(int(np.count_nonzero(np.abs(values) > RESOLVED * error)) - 1, 0)
+        terms = [np.copysign(error, values[k]) * np.outer(left[:, k], right[:, k]) for k in {0, smallest}]
+        return np.nan_to_num(np.fmax.reduce([self.difference(frame, core, core + term) for term in terms]), nan=np.inf)
+
     def sigma_shift(self, root: Root, difference: Any) -> Any:
         """How far the root moves when f changes by `difference`."""
         gap = abs(1 - root.slope)
-        return difference / gap if gap > 0 else np.inf
+        # Near a double root the curve bends, and the root moves up to twice as far as its tangent's.
+        return (2 if gap < 0.1 else 1) * difference / gap if gap > 0 else np.inf
 
     def workspace_vectors(self) -> int:
         """How many long vectors `roots` holds at once, for the memory plan."""

@@ -17,9 +17,14 @@ from qlbig.runtime.arrays import EPSILON, as_columns, shape_text
 from qlbig.runtime.rows import norm
 from qlbig.runtime.types import MatrixLike, Sigma
 from qlbig.status import Status
+from qlbig.trace.operators import rough_norm
 
 # Rounding in a trace, relative to the sum of its terms' magnitudes; it covers the bases' loss of orthogonality too.
 ROUNDING = 32 * EPSILON
+# f(N) = 1 is claimed only if it is computed to be this near, from an N this accurate. Otherwise σ is just unknown.
+SINGULAR, SHOWN = 1e-12, 1e-6
+# Stands for an infinite error in products with zero.
+UNKNOWN = 1e150
 
 
 class Trace(Functional):
@@ -55,6 +60,11 @@ class Trace(Functional):
         """A bound on the rounding error of `at`."""
         return ROUNDING * float(np.sum(np.abs(frame.project(self.H).T * core)))
 
+    def reach(self, frame: Frame) -> float:
+        """The most that an error of nuclear norm 1 in the balanced X can change f."""
+        H = frame.balanced(self.H)
+        return 1.0 if H is None else H.norm() if isinstance(H, LowRank) else rough_norm(H)
+
     def __str__(self) -> str:
         return self.text or ("trace(X)" if self.H is None else "trace(H @ X)")
 
@@ -85,10 +95,14 @@ class Bilinear(Trace):
 class LinearSystem(ScalarEquation):
     """Any number of linear terms, none included; σ is an array with one entry for each."""
 
+    oblique = True
+
     def __init__(self, functionals: Sequence[Trace], options: Options) -> None:
         super().__init__(options)
         self.functionals = functionals
         self._amplification = np.eye(len(functionals))
+        self._frame: Frame | None = None
+        self._reaches = np.zeros(len(functionals))
 
     def value(self, frame: Frame, core: np.ndarray) -> np.ndarray:
         return np.array([f.at(frame, core) for f in self.functionals])
@@ -113,10 +127,17 @@ class LinearSystem(ScalarEquation):
             ],
             axis=0,
         )
+        if (doubts := np.broadcast_to(ansatz.doubts, table.shape[1])).any():
+            doubt += np.transpose(
+                [self.change_within(ansatz.frame, ansatz.M, size) for size in doubts]
+            )
         system = np.eye(len(table)) - table[:, 1:]
         slope = max(np.linalg.eigvals(table[:, 1:]).tolist(), key=abs)
         slope = slope.real if slope.imag == 0 else slope
         if not _is_regular(system, doubt[:, 1:]):
+            if np.abs(np.linalg.eigvals(system)).min() > SINGULAR or _spectral_radius(doubt[:, 1:]) > SHOWN:
+                sigma = np.linalg.lstsq(system, table[:, 0])[0]
+                return [Root(sigma=sigma, slope=slope, error=np.inf, method="closed form")]
             return [self._singular_root(ansatz, system, table[:, 0], doubt, slope)]
         sigma = np.linalg.solve(system, table[:, 0])
         inverse = np.abs(np.linalg.inv(system))
@@ -125,8 +146,13 @@ class LinearSystem(ScalarEquation):
         error = self._amplification @ (rounding @ np.append(1, np.abs(sigma)))
         return [Root(sigma=sigma, slope=slope, error=error, method="closed form")]
 
+    def change_within(self, frame: Frame, core: np.ndarray, error: float) -> np.ndarray:
+        if frame is not self._frame and error:
+            self._frame, self._reaches = frame, np.array([f.reach(frame) for f in self.functionals])
+        return self._reaches * min(error, UNKNOWN)
+
     def sigma_shift(self, root: Root, difference: Sigma) -> np.ndarray:
-        return self._amplification @ difference
+        return self._amplification @ difference + (np.inf if root.error is np.inf else 0)
 
     def _table(self, ansatz: Ansatz) -> np.ndarray:
         """Row i is fᵢ(M), fᵢ(N₁), fᵢ(N₂), …"""
@@ -170,9 +196,13 @@ def _cores(ansatz: Ansatz) -> tuple[np.ndarray, ...]:
 def _is_regular(system: np.ndarray, doubt: np.ndarray) -> bool:
     """Whether every matrix within `doubt` of the system, entry by entry, has an inverse (Beeck's condition)."""
     try:
-        return bool(np.abs(np.linalg.eigvals(np.abs(np.linalg.inv(system)) @ doubt)).max() < 1)
+        return _spectral_radius(np.abs(np.linalg.inv(system)) @ doubt) < 1
     except np.linalg.LinAlgError:
         return False
+
+
+def _spectral_radius(matrix: np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else np.inf
 
 
 def _vector(value: MatrixLike, name: str) -> np.ndarray:

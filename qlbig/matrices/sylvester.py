@@ -18,6 +18,8 @@ TRSYL_SIZE = 64
 MAX_REFINEMENTS = 4
 # A diagonalised solve must reach this backward error, or the Schur form takes over.
 BACKWARD_ERROR = 4 * EPSILON
+# Rows this many times as large as all others cost them six digits, and taking them apart neglects no more than that.
+STIFF = 1e6
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,12 @@ class Reduction:
     into: np.ndarray
     back: np.ndarray
     triangle: np.ndarray | None = None
+
+    @property
+    def T(self) -> Reduction:
+        """That of the transposed pencil, in reverse order so that the triangle stays an upper one."""
+        triangle = None if self.triangle is None else self.triangle.T[::-1, ::-1]
+        return Reduction(self.values[::-1], self.back.T[::-1].copy(), self.into.T[:, ::-1].copy(), triangle)
 
     def conj(self) -> Reduction:
         triangle = None if self.triangle is None else self.triangle.conj()
@@ -88,6 +96,32 @@ class SmallSylvester:
         gaps = np.abs(left.values[:, None] + right.values)
         return left.values[np.argmin(gaps.min(axis=1))].item(), float(gaps.min())
 
+    def centre(self) -> float:
+        """c such that the spectra of A + c E and B − c F lie on one side of 0, if they are apart; 0 if they do."""
+        left, right = (side.values.real for side in self.reductions)
+        if np.sum(left) * np.sum(right) >= 0:
+            return 0.0
+        value = self.nearest_eigenvalues()[0].real
+        return float(right[np.argmin(np.abs(right + value))] - value) / 2
+
+    def inverse_norm(self) -> float:
+        """‖L⁻¹‖, from below, by the power method; 0 for definite pencils, whose slow ends say more."""
+        values = np.concatenate([side.values.real for side in self.reductions])
+        if self.left.hermitian and self.right.hermitian and (np.all(values > 0) or np.all(values < 0)):
+            return 0.0
+        Y = np.random.default_rng(0).standard_normal((len(self.left.matrix), len(self.right.matrix)))
+        with np.errstate(all="ignore"):
+            for transposed in (False, True, False):
+                Y = self.solve_roughly(Y / norm(Y), transposed).conj()
+        return float(np.nan_to_num(norm(Y), nan=np.inf))
+
+    def disregard(self, eigenvalue: complex, uncertainty: float) -> None:
+        """Leave out the modes of this shared eigenvalue, where both sides are diagonal."""
+        left, right = self.reductions
+        if left.triangle is None and right.triangle is None:
+            near = np.abs(left.values[:, None] - eigenvalue) + np.abs(right.values + eigenvalue) <= uncertainty
+            self._denominators[near] = np.inf
+
     def apply(self, Y: np.ndarray) -> np.ndarray:
         return apply_operator(self.left, self.right, Y)
 
@@ -111,11 +145,11 @@ class SmallSylvester:
                 return self.solve(G)
         return Y if np.isfinite(Y).all() else np.zeros_like(Y)
 
-    def solve_roughly(self, G: np.ndarray) -> np.ndarray:
-        left, right = self.reductions
+    def solve_roughly(self, G: np.ndarray, transposed: bool = False) -> np.ndarray:
+        left, right = (side.T if transposed else side for side in self.reductions)
         reduced = left.into @ G @ right.into.T
         if left.triangle is None and right.triangle is None:
-            reduced = reduced / self._denominators
+            reduced = reduced / (self._denominators[::-1, ::-1] if transposed else self._denominators)
         else:
             first, second = (np.diag(side.values) if side.triangle is None else side.triangle for side in (left, right))
             reduced = _solve_triangular(first, second, reduced)
@@ -135,6 +169,8 @@ class SmallSylvester:
 def _reduction(pencil: SmallPencil, diagonalise: bool, real: bool) -> Reduction:
     if not len(pencil.matrix):
         return Reduction(np.zeros(0), pencil.matrix, pencil.matrix)
+    if not diagonalise and (split := _split_reduction(pencil, real)):
+        return split
     if pencil.hermitian:
         try:
             return _hermitian_reduction(pencil)
@@ -152,6 +188,46 @@ def _reduction(pencil: SmallPencil, diagonalise: bool, real: bool) -> Reduction:
     into = vectors.conj().T / scales
     into = into if pencil.mass is None else np.linalg.solve(pencil.mass.T, into.T).T
     return Reduction(_schur_values(triangle), into, scales[:, None] * vectors, triangle)
+
+
+def _split_reduction(pencil: SmallPencil, real: bool) -> Reduction | None:
+    """Rows that dwarf all others, as a penalty does, would swamp their eigenvalues, so the two sets are taken apart.
+
+    What this neglects is as much smaller as the soft rows are, and refinement mends it.
+    """
+    matrix, mass = pencil.matrix, pencil.weigh(np.eye(len(pencil.matrix)))
+    with np.errstate(all="ignore"):
+        sizes = np.maximum(np.abs(matrix).max(axis=0), np.abs(matrix).max(axis=1)) / np.abs(mass.diagonal())
+        order = np.argsort(-sizes)
+        gaps = np.flatnonzero(sizes[order[:-1]] > STIFF * sizes[order[1:]])
+        if not len(gaps) or not np.isfinite(sizes).all():
+            return None
+        stiff, soft = np.sort(order[: gaps[0] + 1]), np.sort(order[gaps[0] + 1 :])
+        if not np.linalg.cond(matrix[np.ix_(stiff, stiff)] / sizes[stiff]) ** 2 < STIFF:
+            return None
+    before, after = _decoupling(matrix, stiff, soft)
+    more = _decoupling(before @ mass @ after, soft, stiff)
+    before, after = more[0] @ before, after @ more[1]
+    parts = []
+    for rows in (stiff, soft):
+        A, E = (before[rows] @ whole @ after[:, rows] for whole in (matrix, mass))
+        parts.append(_reduction(SmallPencil(A, E, pencil.hermitian), False, real))
+    triangles = [np.diag(part.values) if part.triangle is None else part.triangle for part in parts]
+    return Reduction(
+        np.concatenate([part.values for part in parts]),
+        np.vstack([parts[0].into @ before[stiff], parts[1].into @ before[soft]]),
+        np.hstack([after[:, stiff] @ parts[0].back, after[:, soft] @ parts[1].back]),
+        None if all(part.triangle is None for part in parts) else scipy.linalg.block_diag(*triangles),
+    )
+
+
+def _decoupling(matrix: np.ndarray, pivots: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """L and U, of block elimination, such that L matrix U does not couple the two sets."""
+    before, after = (np.eye(len(matrix), dtype=matrix.dtype) for _ in range(2))
+    block = matrix[np.ix_(pivots, pivots)]
+    before[np.ix_(others, pivots)] = -np.linalg.solve(block.T, matrix[np.ix_(others, pivots)].T).T
+    after[np.ix_(pivots, others)] = -np.linalg.solve(block, matrix[np.ix_(pivots, others)])
+    return before, after
 
 
 def _hermitian_reduction(pencil: SmallPencil) -> Reduction:

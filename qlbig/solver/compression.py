@@ -10,10 +10,8 @@ import numpy as np
 
 from qlbig.functionals.base import Ansatz, Root, ScalarEquation
 from qlbig.lowrank import LowRank, conjugate, truncated_rank
-from qlbig.matrices.small import is_hermitian
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON
-from qlbig.runtime.rows import combine
 from qlbig.runtime.types import Sigma
 from qlbig.spaces.base import Rotations, Space
 from qlbig.status import Status
@@ -24,8 +22,12 @@ TARGET_SHARE = 0.6
 RESIDUAL_SHARE = 0.75
 # A certified residual should stay this far inside rtol, so that a recomputation with other rounding agrees.
 CERTIFIED_SHARE = 0.97
-# Truncation may use this share of the error that σ is allowed.
+# Truncation may use this share of the errors that σ and X are allowed.
 SIGMA_SHARE = 0.05
+# Forming X's factors changes it by about this share.
+ROUNDING = 32 * EPSILON
+# An X whose relative error may be larger than this is no better than 0 if its residual is not.
+USELESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Answer:
     Attributes:
         sigma: An array, with one entry a term.
         sigma_excess: σ's error over what `sigma_rtol` allows; at most 1 if that tolerance holds.
+        error: X's relative error.
+        error_excess: That over √rtol. Where σ is sampled, its share does not count: `sigma_rtol` governs it.
         shortfall: By what factor more steps should lower the residual; 0 if it holds, or there is no root anyway.
     """
 
@@ -43,6 +47,8 @@ class Answer:
     sigma_error: float
     sigma_excess: float
     residual: float
+    error: float
+    error_excess: float
     shortfall: float
 
 
@@ -61,6 +67,9 @@ class Assessment:
         self._allowed = options.sigma_tolerance(scalar.sampled) * ansatz.sigma_scale(self.sigma)
         self._reducible = self._projection_error()
         self._error = self._reducible + root.error + root.sampling_error
+        self._fixed_sigma_error, self._size = ansatz.error(self.sigma), ansatz.frame.norm(self.core)
+        # On a line of solutions, another σ is no error.
+        self._directions = np.array([ansatz.frame.norm(N) for N in ansatz.N]) * (root.status is not Status.NON_UNIQUE)
 
     def _excess(self, error: Sigma) -> float:
         with np.errstate(all="ignore"):
@@ -70,12 +79,22 @@ class Assessment:
     def sigma_excess(self) -> float:
         return self._bounded_excess(self._error)
 
+    def _relative_error(self, sigma_error: Sigma, truncation: float = 0.0) -> float:
+        """By E = L⁻¹(R) + f(E) N."""
+        through_sigma = np.sum(self._directions * np.where(self._directions > 0, sigma_error, 0))
+        error = self._fixed_sigma_error + float(np.real(through_sigma)) + truncation
+        return error / self._size if error and self._size else np.inf if error else 0.0
+
+    def _error_excess(self, sigma_error: Sigma, truncation: float = 0.0) -> float:
+        return self._relative_error(0.0 if self.scalar.sampled else sigma_error, truncation) / self.options.rtol**0.5
+
     @property
     def shortfall(self) -> float:
         """By what factor M and N are still too rough for this root; at most 1 if more steps would not help."""
         if self.root.status is not Status.CONVERGED:
             return np.inf if self.root.status is Status.NON_UNIQUE else 0.0
-        by_residual = self.residual / (RESIDUAL_SHARE * self.options.rtol)
+        by_error = self._error_excess(self._reducible) / (1 - 3 * SIGMA_SHARE)
+        by_residual = max(self.residual / (RESIDUAL_SHARE * self.options.rtol), by_error)
         if self.sigma_excess <= 1 - SIGMA_SHARE:
             return by_residual
         reducible = self._excess(self._reducible)
@@ -91,12 +110,25 @@ class Assessment:
             residual = self.space.certify(X, core, sigma, rotations) / self.ansatz.residual_scale(sigma)
             missed = self.root.status is Status.CONVERGED and residual > self.options.rtol
             shortfall = residual / (TARGET_SHARE * self.options.rtol) if missed else 0.0
-            tried.append(
-                Answer(X, sigma, float(np.max(error, initial=0)), self._bounded_excess(error), residual, shortfall)
-            )
+            cut = self.ansatz.frame.norm(core - self.core) + ROUNDING * self._size
+            of_sigma = float(np.max(error, initial=0)), self._bounded_excess(error)
+            of_X = self._relative_error(self._error, cut), self._error_excess(self._error, cut)
+            tried.append(Answer(X, sigma, *of_sigma, residual, *of_X, shortfall))
             if residual <= CERTIFIED_SHARE * self.options.rtol or self.residual > self.options.rtol:
                 break
-        return min(tried, key=lambda answer: answer.residual)
+        best = min(tried, key=lambda answer: answer.residual)
+        # Rounding alone can make the residual of a good X that large, if the units are odd.
+        return self._zero(best) if best.residual > 1 and not best.error < USELESS else best
+
+    def _zero(self, other: Answer) -> Answer:
+        """X = 0, unless the other answer is better."""
+        core, layout = 0 * self.core, self.ansatz.frame.layout
+        sigma = np.nan_to_num(np.atleast_1d(0 * self.sigma if self.scalar.sampled else self._sigma_of(core)[0]))
+        X = LowRank(*(np.zeros((rows.size, 0)) for rows in layout), layout=layout)
+        residual = self.space.estimate(sigma, core) / self.ansatz.residual_scale(sigma) if sigma.any() else 1.0
+        unknown = np.inf if len(sigma) else 0.0
+        zero = Answer(X, sigma, unknown, unknown, residual, 1.0, np.inf, other.shortfall)
+        return min(other, zero, key=lambda answer: answer.residual)
 
     def _bounded_excess(self, error: Sigma) -> float:
         """The caller who fixes the number of probes takes the sampling error as it comes."""
@@ -108,6 +140,7 @@ class Assessment:
         frame, largest = self.ansatz.frame, np.zeros(len(self.sigma))
         for weight, perturbed in self.ansatz.perturbations:
             largest = np.fmax(largest, weight * self.scalar.difference(frame, self.core, perturbed.core(self.sigma)))
+        largest = np.fmax(largest, np.abs(self.scalar.change_within(frame, self.core, self.ansatz.doubt(self.sigma))))
         return np.atleast_1d(self.scalar.sigma_shift(self.root, largest))
 
     def _sigma_of(self, core: np.ndarray) -> tuple[np.ndarray, Sigma]:
@@ -122,7 +155,7 @@ class Assessment:
 
     def _forms(self, full_rank: bool) -> Iterator[tuple[LowRank, np.ndarray, Rotations]]:
         if not full_rank:
-            left, values, right = _decomposed(self.core, self.ansatz.frame.mirrored)
+            left, values, right = self.ansatz.frame.decomposed(self.core)
             paired = conjugate(left) if right is None else right
             most = truncated_rank(values, EPSILON)
             vectors = (1 if right is None else 2) * (2 if np.iscomplexobj(left) else 1)
@@ -137,8 +170,8 @@ class Assessment:
             for size in dict.fromkeys([rank, most]):
                 core = truncated(size)
                 if (size < most or self._is_defined(core)) and self.space.has_room_for(vectors * size):
-                    X = self._factored(left[:, :size], values[:size], None if right is None else right[:, :size])
-                    yield X, core, (left[:, :size], paired[:, :size])
+                    terms = left[:, :size], values[:size], None if right is None else right[:, :size]
+                    yield self.ansatz.frame.factored(*terms), core, (left[:, :size], paired[:, :size])
         # The SVD rounds all entries alike, which a badly scaled equation, or f, may not forgive.
         yield self.space.hand_over(self.core), self.core, None
 
@@ -150,23 +183,9 @@ class Assessment:
         # σ is taken as it was first, which spares evaluating a costly f on cores that fail anyway.
         if self.space.estimate(self.sigma, core) > goal * self.ansatz.residual_scale(self.sigma):
             return False
+        if self.ansatz.frame.norm(core - self.core) > SIGMA_SHARE * self.options.rtol**0.5 * self._size:
+            return False
         sigma, change = self._sigma_of(core)
         if self._excess(change) > SIGMA_SHARE * (1 - self.sigma_excess if self.sigma_excess < 1 else self.sigma_excess):
             return False
         return sigma is self.sigma or self.space.estimate(sigma, core) <= goal * self.ansatz.residual_scale(sigma)
-
-    def _factored(self, left: np.ndarray, values: np.ndarray, right: np.ndarray | None) -> LowRank:
-        frame = self.ansatz.frame
-        if not frame.dense:
-            left, right = combine(frame.left, left), None if right is None else combine(frame.right, right)
-        return LowRank(left, right, np.diag(values), layout=frame.layout)
-
-
-def _decomposed(core: np.ndarray, mirrored: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """left · diag(values) · rightᵀ, by falling magnitude; for a Hermitian X, right = conj(left) is left out."""
-    if mirrored and is_hermitian(core):
-        values, vectors = np.linalg.eigh(core)
-        order = np.argsort(-np.abs(values), kind="stable")
-        return vectors[:, order], values[order], None
-    left, values, adjoint = np.linalg.svd(core, full_matrices=False)
-    return left, values, adjoint.T

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from qlbig.equation import Equation, pencils_of
@@ -12,13 +13,17 @@ from qlbig.matrices.operands import rows_of, to_dense, with_matrices
 from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.result import Result
-from qlbig.solver.loop import TRUSTED_RESIDUAL, Hook, Run
+from qlbig.solver.loop import Hook, Run
 from qlbig.solver.planning import Plan, make_plan
+from qlbig.spaces.adi import Adi
 from qlbig.spaces.base import Space
 from qlbig.spaces.dense import DenseSpace
 from qlbig.spaces.krylov.operator import SylvesterOperator
 from qlbig.spaces.krylov.projection import Projection
 from qlbig.status import Status
+
+# Well-conditioned equations can be solved this far, by any method.
+NEAR_ROUNDING = 1e-10
 
 
 class Driver:
@@ -43,15 +48,31 @@ class Driver:
         space, self.space = self._space_for(plan), None
         run = Run(equation, self.options, space, started, hooks)
         results = run.results(every)
-        if plan.dense_beyond < math.inf and any(self._has_failed(result, space, plan) for result in results):
-            space = DenseSpace(equation)
-            results = Run(equation, self.options, space, started, hooks, run.history).results(every)
-        self.space = space
-        return results
+        for make in self._second_tries(plan, space):
+            if not any(self._has_failed(result, run) for result in results):
+                break
+            run = Run(equation, self.options, make(), started, hooks, run.history)
+            run.space.linear_seconds = results[0].linear_seconds
+            results = min(run.results(every), results, key=_badness)
+        self.space = None if isinstance(run.space, Adi) else run.space
+        return [replace(result, seconds=time.perf_counter() - started) for result in results]
+
+    def _second_tries(self, plan: Plan, space: Space) -> list[Callable[[], Space]]:
+        """What may succeed where a projection has failed, the more promising first."""
+        operator, sources = plan.operator, plan.sources
+        if not operator or not sources or not isinstance(space, Projection):
+            return []
+        budget = replace(plan.budget, baseline=plan.budget.baseline + space.bytes - operator.bytes)
+        tries: list[Callable[[], Space]] = [lambda: Adi(operator, sources, budget)] if operator.any_shift else []
+        if plan.dense_beyond < math.inf:
+            tries.insert(0 if space.dimension > plan.dense_beyond else 1, lambda: DenseSpace(plan.equation))
+        return tries
 
     def _forget_other_pencils(self, equation: Equation) -> None:
         matrices = (equation.A, equation.B, *(equation.mass if isinstance(equation.mass, tuple) else [equation.mass]))
-        known = self._operator.pencils if self._operator else getattr(self.space, "pencils", ())
+        known = (
+            [side.original for side in self._operator.pencils] if self._operator else getattr(self.space, "given", ())
+        )
         in_doubt = list(map(id, matrices)) != list(map(id, self._matrices)) or any(side.borrowed for side in known)
         if known and in_doubt and not all(map(Pencil.equals, known, pencils_of(equation))):
             self._operator = self.space = None
@@ -64,6 +85,7 @@ class Driver:
             self.space.pose(plan.equation)
             return self.space
         self._operator = plan.operator
+        plan.operator.least_masses(plan.budget.room)
         if isinstance(self.space, Projection) and self.space.serves(plan.sources):
             self.space.pose(plan.sources, plan.budget)
         else:
@@ -72,10 +94,16 @@ class Driver:
         self.space.max_dimension = plan.dense_beyond
         return self.space
 
-    def _has_failed(self, result: Result, space: Space, plan: Plan) -> bool:
-        """A stall at rounding level is no failure of the projection: the dense method would only meet the same."""
-        far = space.dimension > plan.dense_beyond or result.residual > max(self.options.rtol, TRUSTED_RESIDUAL)
-        return result.status is Status.STAGNATED and far
+    def _has_failed(self, result: Result, run: Run) -> bool:
+        """A residual near rounding level is no failure of the method: another would only meet the same."""
+        rough = result.residual > max(self.options.rtol, NEAR_ROUNDING)
+        return result.status is Status.STAGNATED and (
+            rough or (result.residual <= self.options.rtol and run.shortfall > 1)
+        )
+
+
+def _badness(results: list[Result]) -> tuple[bool, float, float]:
+    return max(((not each.converged, min(each.error, 1), each.residual) for each in results), default=(False, 0, 0))
 
 
 def _whole(equation: Equation) -> Equation:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,12 @@ from qlbig.equation import Equation
 from qlbig.errors import NoSolutionError
 from qlbig.functionals.base import Ansatz, Root, ScalarEquation
 from qlbig.functionals.linear import LinearSystem
+from qlbig.functionals.oblique import Orthonormalised
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.types import Sigma
 from qlbig.solver.compression import TARGET_SHARE, Answer, Assessment
+from qlbig.solver.singularity import SharedEigenvalue, shared_eigenvalue
 from qlbig.solver.verdict import verdict
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, Space, Stop
 from qlbig.status import Status, Step
@@ -29,7 +31,7 @@ OVERSHOOT = 0.7
 # Before "no solution" or "not unique" is said, the target falls by this factor until rounding stops it.
 DOUBT_FACTOR = 1e-3
 # Those two verdicts need M and N at least this accurate, and a stall above it asks for an explanation.
-TRUSTED_RESIDUAL = 1e-6
+TRUSTED_RESIDUAL, TRUSTED_ERROR = 1e-6, 1e-4
 
 
 class Hook:
@@ -52,6 +54,7 @@ class Run:
 
     Attributes:
         sigma: The latest σ, an array with one entry a term, or `None`.
+        shortfall: By what factor M and N were too rough for the tolerances when that was last assessed.
     """
 
     equation: Equation
@@ -63,9 +66,13 @@ class Run:
     sigma: Any = None
     steps: int = 0
     interrupted: bool = False
+    shortfall: float = 0.0
 
     def __post_init__(self) -> None:
-        self.scalar = scalar_equation(self.equation, self.options)
+        scalar = scalar_equation(self.equation, self.options)
+        self.scalar = scalar if scalar.oblique else Orthonormalised(scalar)
+        self._shared: SharedEigenvalue | None = None
+        self._cleared: set[complex] = set()
         for hook in self.hooks:
             hook.started(self)
 
@@ -74,7 +81,7 @@ class Run:
         target = TARGET_SHARE * self.options.rtol
         while True:
             stop = self._expand_and_project(target) or self._lacks_workspace()
-            ansatz = self.space.ansatz(perturbed=True)
+            ansatz = self._assessed(stop)
             try:
                 roots = self._find_sigma(ansatz, every, stop)
             except NoSolutionError:
@@ -93,12 +100,29 @@ class Run:
                 stack.enter_context(hook.expanding(self))
             return self._steps_to(target)
 
+    def _assessed(self, stop: Stop | None) -> Ansatz:
+        """M and N with their errors. Raises `SingularEquationError` if it is shown that they do not exist."""
+        if stop is not None and stop.status is Status.INTERRUPTED:
+            return replace(self.space.ansatz(), doubts=np.inf)
+        ansatz = self.space.ansatz(perturbed=True)
+        stalled = stop is not None and stop.status is Status.STAGNATED and not _is_trusted(ansatz)
+        guess = None if self._shared else self.space.suspect(stalled)
+        if guess is not None and guess not in self._cleared:
+            self._cleared.add(guess)
+            self._shared = shared_eigenvalue(self.space, guess, self.equation, self.options)
+            if self._shared and not self._shared.excited:
+                self.space.disregard(self._shared.value)
+                ansatz = self.space.ansatz(perturbed=True)
+        if self._shared and (self._shared.excited or (stalled and ansatz.residual > TRUSTED_RESIDUAL)):
+            raise self._shared.error
+        return replace(ansatz, doubts=0.0) if self._shared else ansatz  # any of the solutions will do
+
     def _certify(self, ansatz: Ansatz, roots: list[Root], last: bool) -> tuple[list[Answer], float]:
         """The answers, and by what factor they are too rough. None are made while the estimates say so already."""
         assessments = [Assessment(self.space, ansatz, self.scalar, root, self.options) for root in roots]
-        shortfall = max((assessment.shortfall for assessment in assessments), default=0.0)
-        if shortfall > 1 and not last:
-            return [], shortfall
+        self.shortfall = max((assessment.shortfall for assessment in assessments), default=0.0)
+        if self.shortfall > 1 and not last:
+            return [], self.shortfall
         full_rank = any(f.needs_full_rank for f, _ in self.equation.terms)
         answers = [assessment.answer(full_rank) for assessment in assessments]
         return answers, max((answer.shortfall for answer in answers), default=0.0)
@@ -115,8 +139,6 @@ class Run:
             if self.steps >= self.options.maxiter:
                 return Stop(Status.MAX_ITERATIONS, f"maxiter = {self.options.maxiter} steps were taken")
             if stop := self.space.advance(target):
-                if stop.status is Status.STAGNATED and self.space.ansatz().residual > TRUSTED_RESIDUAL:
-                    self.space.diagnose()
                 return stop
             self.steps += 1
             self._track()
@@ -161,7 +183,7 @@ class Run:
 
     def _find_sigma(self, ansatz: Ansatz, every: bool, stop: Stop | None) -> list[Root]:
         """The roots; where M and N are too rough to tell, or there is no time or memory, the latest σ stands in."""
-        if stop is None or (stop.status is Status.STAGNATED and ansatz.residual <= TRUSTED_RESIDUAL):
+        if stop is None or (stop.status is Status.STAGNATED and _is_trusted(ansatz)):
             return self.scalar.roots(ansatz, every)
         if stop.status is not Status.INTERRUPTED and ansatz.M.size and not self._lacks_workspace():
             with suppress(NoSolutionError):
@@ -185,6 +207,8 @@ class Run:
     def _result(self, ansatz: Ansatz, root: Root, roots: list[Root], answer: Answer, stop: Stop) -> Result:
         equation, space = self.equation, self.space
         status, message = verdict(root, answer, stop, self.options, self.scalar.sampled)
+        if self._shared and status is Status.CONVERGED:
+            status, message = Status.NON_UNIQUE, self._shared.message
         N = [space.hand_over(core) for core in ansatz.N or [0 * ansatz.M]]
         return Result(
             X=answer.X,
@@ -193,6 +217,7 @@ class Run:
             sigma=self.public(answer.sigma),
             sigma_error=answer.sigma_error,
             residual=float(answer.residual),
+            error=float(answer.error),
             status=status,
             rate=np.asarray(root.slope).item(),
             history=self.history,
@@ -213,6 +238,13 @@ class Run:
         """M + σ N misses the equation by (f(M + σ N) − σ) C, which is about (slope − 1)(σ − root) C."""
         misfit = abs((root.slope - 1) * (iterate - root.sigma)) * ansatz.norm_C[0] / ansatz.residual_scale(iterate)
         return float(np.hypot(answer.residual, misfit))
+
+
+def _is_trusted(ansatz: Ansatz) -> bool:
+    """Whether M and the Nᵢ are accurate enough to rest a claim about the equation on."""
+    choices = np.eye(len(ansatz.N) + 1)[:, 1:] * ansatz.sigma_scale(np.zeros(len(ansatz.N))).clip(0, 1e150)
+    sizes = [ansatz.frame.norm(ansatz.M) + ansatz.frame.norm(ansatz.core(sigma) - ansatz.M) for sigma in choices]
+    return all(ansatz.error(sigma) <= TRUSTED_ERROR * size for sigma, size in zip(choices, sizes, strict=True))
 
 
 def scalar_equation(equation: Equation, options: Options) -> ScalarEquation:

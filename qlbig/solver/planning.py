@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from qlbig.equation import Equation, pencils_of
+from qlbig.equation import Equation
 from qlbig.errors import InputError
 from qlbig.linsolve.choice import bytes_for
 from qlbig.lowrank import LowRank
+from qlbig.matrices.balancing import scaled
 from qlbig.matrices.factoring import MAX_RANK, as_factors, factor
 from qlbig.matrices.operands import rows_of
 from qlbig.options import Options
@@ -74,12 +75,16 @@ def make_plan(equation: Equation, options: Options, operator: SylvesterOperator 
     """`operator` is that of an earlier solve with the same pencils, which holds `held` bytes with its bases."""
     rows = rows_of(equation.A)
     budget = Budget.now(options.max_memory, held).among(rows)
-    factored = _factored_data(equation, options, budget)
-    if factored is None:
+    if _is_dense_anyway(equation, options, budget):
         return Plan(equation, budget)
     operator = operator or SylvesterOperator(equation, options)
+    factored = _factored_data(equation, operator, options, budget)
+    if factored is None:
+        return Plan(equation, budget)
     sources = stack_sources(factored, operator.distinct)
-    require_in_range(sources.norms)
+    require_in_range(sources.given.norms)
+    if _may_choose_dense(equation, options, budget) and sources.rank > max(equation.shape) / VECTORS_PER_RANK:
+        return Plan(equation, budget)
     can_give_way = options.method == "auto" and not rows.split and dense_is_possible(equation, budget)
     budget = Budget.now(options.max_memory, held).among(rows)  # the pencils and the data have taken their share
     operator.choose_solvers(max(sources.rank, 1), budget.room)
@@ -90,53 +95,56 @@ def dense_is_possible(equation: Equation, budget: Budget) -> bool:
     return max(equation.shape) <= DENSE_LIMIT and dense_bytes(equation) <= budget.room
 
 
-def _factored_data(equation: Equation, options: Options, budget: Budget) -> Factored | None:
-    """D and the Cᵢ in factors, for the Krylov path; `None` if the equation takes the dense one."""
-    possible = dense_is_possible(equation, budget)
-    size = shape_text(equation.shape)
-    limit = f"the dense path, which ends at {DENSE_LIMIT} rows and would need {bytes_text(dense_bytes(equation))} here"
-    for f, _ in equation.terms:
-        if f.needs_full_rank and not (options.method == "dense" or (possible and options.method == "auto")):
-            raise InputError(
-                f"f = {f} needs X to have full rank, but a large low-rank X ({size}) has no inverse; it takes {limit}"
-            )
-        if f.needs_full_rank:
-            return _dense(equation, budget)
-    if options.method == "dense":
-        return _dense(equation, budget)
+def _may_choose_dense(equation: Equation, options: Options, budget: Budget) -> bool:
     free_choice = options.method == "auto" and options.poles is None and options.linear_solver == "auto"
-    free_choice = free_choice and not rows_of(equation.A).split  # every rank would have to hold all of a dense X
-    if free_choice and possible and max(equation.shape) <= SMALL:
-        return None
+    # Under MPI every rank would have to hold all of a dense X.
+    return free_choice and not rows_of(equation.A).split and dense_is_possible(equation, budget)
+
+
+def _is_dense_anyway(equation: Equation, options: Options, budget: Budget) -> bool:
+    """Whatever the rank of the data."""
+    inverting = [f for f, _ in equation.terms if f.needs_full_rank]
+    if options.method == "dense" or (inverting and options.method == "auto" and dense_is_possible(equation, budget)):
+        _require_room_for_dense(equation, budget)
+        return True
+    if inverting:
+        raise InputError(
+            f"f = {inverting[0]} needs X to have full rank, but a large low-rank X ({shape_text(equation.shape)}) has "
+            f"no inverse; it takes {_dense_limit(equation)}"
+        )
+    return max(equation.shape) <= SMALL and _may_choose_dense(equation, options, budget)
+
+
+def _factored_data(
+    equation: Equation, operator: SylvesterOperator, options: Options, budget: Budget
+) -> Factored | None:
+    """D and the Cᵢ in factors and in balanced units; `None` if their rank leaves only the dense method."""
     factored = []
-    for name, matrix in _named_data(equation):
+    for name, given in _named_data(equation):
+        matrix = scaled(given, *(pencil.row_scales for pencil in operator.pencils))
         found = factor(matrix)
         if found is None and max(equation.shape) > DENSE_LIMIT:
             raise InputError(
-                f"{name} ({size}) has a rank above {MAX_RANK}, and a full-rank C or D is too large for {limit}; "
-                "give a low-rank approximation as LowRank(left, right)"
+                f"{name} ({shape_text(equation.shape)}) has a rank above {MAX_RANK}, and a full-rank C or D is too "
+                f"large for {_dense_limit(equation)}; give a low-rank approximation as LowRank(left, right)"
             )
         if found is None and options.method == "auto":
-            return _dense(equation, budget)
+            _require_room_for_dense(equation, budget)
+            return None
         factored.append(found or (as_factors(matrix), 0.0))
-    return None if free_choice and possible and _is_crowded(factored, equation) else factored
+    return factored
 
 
-def _is_crowded(factored: Factored, equation: Equation) -> bool:
-    """Several terms often share one small range, so their ranks added up are only a first test."""
-    most = max(equation.shape) / VECTORS_PER_RANK
-    if sum(matrix.rank for matrix, _ in factored) <= most:
-        return False
-    return stack_sources(factored, pencils_of(equation)).rank > most
+def _dense_limit(equation: Equation) -> str:
+    return f"the dense path, which ends at {DENSE_LIMIT} rows and would need {bytes_text(dense_bytes(equation))} here"
 
 
-def _dense(equation: Equation, budget: Budget) -> Factored | None:
+def _require_room_for_dense(equation: Equation, budget: Budget) -> None:
     if dense_bytes(equation) > budget.room:
         raise InputError(
             f"the dense path needs {bytes_text(dense_bytes(equation))} for X of {shape_text(equation.shape)}, "
             f"which {budget} does not leave; low-rank C and D with method='rational' need far less"
         )
-    return None
 
 
 def _named_data(equation: Equation) -> list[tuple[str, Matrix]]:

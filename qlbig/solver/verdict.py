@@ -15,9 +15,14 @@ def verdict(root: Root, answer: Answer, stop: Stop, options: Options, sampled: b
     if not found and root.message:
         return root.status, root.message
     if not answer.residual <= options.rtol:
-        return stop.status, f"the residual is {answer.residual:.1e}, above rtol = {options.rtol:g}: {stop.reason}"
+        message = f"the residual is {answer.residual:.1e}, above rtol = {options.rtol:g}: {stop.reason}"
+        accurate = answer.error <= min(options.rtol**0.5, answer.residual)
+        return stop.status, message + (f"; X itself is good to {answer.error:.1e}" if accurate else "")
     if root.status is Status.NON_UNIQUE or (found and answer.sigma_excess <= 1):
-        return root.status, root.message
+        if answer.error_excess <= 1:
+            return root.status, root.message
+        limit = f"above √rtol = {options.rtol**0.5:.1g}"
+        return stop.status, f"the residual holds, but X's error may be {answer.error:.1e}, {limit}: {stop.reason}"
     reason = stop.reason
     if stop.status is Status.STAGNATED:
         reason = f"σ magnifies the error of f by {1 / max(abs(1 - root.slope), 1e-300):.1e}, and "

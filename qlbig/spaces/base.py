@@ -6,11 +6,19 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
+from qlbig.equation import Equation
 from qlbig.errors import InputError
 from qlbig.functionals.base import Ansatz
 from qlbig.lowrank import LowRank
+from qlbig.matrices.balancing import row_sizes, scales_for
+from qlbig.matrices.pencil import SAME_TO_ROUNDING, Pencil
+from qlbig.runtime.types import Matrix
 from qlbig.status import Status
+
+# Eigenvalues this close, relative to the largest, may be one and the same.
+SUSPICIOUS = 1e-13
 
 Rotations = tuple[np.ndarray, np.ndarray] | None
 """The coefficients of X's left and right factor in the bases, where they are known."""
@@ -31,13 +39,22 @@ class Space(ABC):
     """Holds approximations to M and N, and improves them on request.
 
     Attributes:
+        pencils: The left and the right one, balanced.
+        eigenvalue_scale: About the largest sum of a left and a right eigenvalue.
+        spare: The bytes that are still free.
         limit: The memory limit, in words.
         linear_seconds: The time spent in sparse factorisations and solves for the present equation.
     """
 
     method: str
+    pencils: tuple[Pencil, Pencil]
+    eigenvalue_scale: float
     limit = ""
     linear_seconds = 0.0
+
+    @property
+    def spare(self) -> float:
+        return np.inf
 
     @property
     def linear_solver(self) -> str:
@@ -54,11 +71,11 @@ class Space(ABC):
 
     @abstractmethod
     def ansatz(self, perturbed: bool = False) -> Ansatz:
-        """The best M and N so far."""
+        """The best M and N so far; if `perturbed`, with what is known of their errors, which takes more work."""
 
     @abstractmethod
     def estimate(self, sigma: np.ndarray, core: np.ndarray | None = None) -> float:
-        """Cheaply, ‖R‖ with this σ, for the X with this core; by default for M + Σ σᵢ Nᵢ."""
+        """Cheaply, ‖R‖ in the caller's units with this σ, for the X with this core; by default for M + Σ σᵢ Nᵢ."""
 
     @abstractmethod
     def certify(self, X: LowRank, core: np.ndarray, sigma: np.ndarray, rotations: Rotations = None) -> float:
@@ -68,8 +85,12 @@ class Space(ABC):
         """Whether this many more long vectors fit into memory. The run is about to end, so it may free some."""
         return True
 
-    def diagnose(self) -> None:  # noqa: B027
-        """After a stall, raise the error that explains it, if there is one."""
+    def suspect(self, stalled: bool) -> complex | None:
+        """Where A and −B may share an eigenvalue: if rounding cannot tell two apart, or the nearest two in a stall."""
+        return None
+
+    def disregard(self, eigenvalue: complex) -> None:  # noqa: B027
+        """The mode of this shared eigenvalue is not excited, so leave it out of M and N."""
 
     def hand_over(self, core: np.ndarray) -> LowRank:
         """The frame's expansion of the core, for a result that outlives the solve."""
@@ -79,3 +100,20 @@ class Space(ABC):
 def require_in_range(norms: np.ndarray) -> None:
     if not np.isfinite(norms).all():
         raise InputError("the product of C's or D's factors overflows; scale the equation")
+
+
+def balanced_pencils(equation: Equation, pencils: tuple[Pencil, Pencil]) -> tuple[Pencil, Pencil]:
+    """Only a pencil with entries at hand can be balanced. Sides that mirror each other share their scales."""
+    data = [
+        matrix for matrix in (equation.D, *(C for _, C in equation.terms)) if not isinstance(matrix, LinearOperator)
+    ]
+
+    def balanced(pencil: Pencil, matrices: list[Matrix]) -> Pencil:
+        sizes = (lambda: np.max(list(map(row_sizes, matrices)), axis=0)) if matrices else None
+        found = scales_for(pencil.matrix, pencil.mass, sizes) if pencil.sparse else None
+        return pencil.scaled(*found) if found else pencil
+
+    left = balanced(pencils[0], data)
+    if pencils[0].distance(pencils[1], conjugated=True) <= SAME_TO_ROUNDING and pencils[1].sparse:
+        return left, pencils[1].scaled(left.row_scales, left.state_scales)
+    return left, balanced(pencils[1], [matrix.T for matrix in data])

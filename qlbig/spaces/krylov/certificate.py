@@ -10,19 +10,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from qlbig.functionals.frame import Frame
 from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.pencil import Pencil, multiply
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON, is_sparse
 from qlbig.runtime.rows import chunks, norm, shares, streamed_rows
 from qlbig.runtime.types import Matrix
-from qlbig.spaces.krylov.galerkin import both
-from qlbig.spaces.krylov.side import Images, Side, residual_image
+from qlbig.spaces.krylov.operator import SylvesterOperator
+from qlbig.spaces.krylov.side import Images, residual_image
+from qlbig.spaces.krylov.sources import Sources
 
 # Terms that are c times their sum leave it with a relative error of about ε c², which is added to it. They are about
 # 1 / √rtol times as large, so QR takes over at tolerances below 1e-10 or so.
@@ -57,6 +57,9 @@ class Deflated:
         return Deflated(self.coefficients.conj(), self.gram.conj())
 
 
+Reduced = TypeVar("Reduced", Images, Deflated)
+
+
 def deflate(pencil: Pencil, factor: np.ndarray, data: np.ndarray, projected: Images) -> Deflated:
     """`projected` is the stack times factorᴴ. It only guides the cancellation, so it need not be exact."""
     rank, stack = factor.shape[1], _stack(pencil, factor, data)
@@ -67,7 +70,7 @@ def deflate(pencil: Pencil, factor: np.ndarray, data: np.ndarray, projected: Ima
     scales = np.ldexp(1.0, -np.frexp(sizes)[1]) if np.any(np.abs(np.frexp(sizes)[1]) > 200) else None
 
     def part(rows: slice) -> np.ndarray:
-        total: Any = np.zeros((len(sizes), len(sizes)))
+        total = np.zeros((len(sizes), len(sizes)))
         for chunk in chunks(rows, streamed_rows(pencil.rows.size, len(sizes))):
             block = stack(chunk).T
             block[:rank] -= to_matrix.T @ block[mass]
@@ -120,41 +123,43 @@ def _rows_of_product(matrix: Matrix | None, factor: np.ndarray) -> Callable[[sli
 
 
 class Certifier:
-    """True residuals for one projection. It uses the equation's own B, even where the bases take it for Aᴴ."""
+    """True residuals in the caller's units. It uses the equation's own B, even where the bases take it for Aᴴ."""
 
-    def __init__(self, pencils: tuple[Pencil, Pencil], exactly_mirrored: bool, sides: list[Side]) -> None:
-        self._pencils, self._exactly_mirrored, self._sides = pencils, exactly_mirrored, sides
+    def __init__(self, operator: SylvesterOperator, sources: Sources) -> None:
+        self._pencils = [pencil.original for pencil in operator.pencils]
+        self._exactly_mirrored, self.sources = operator.exactly_mirrored, sources
         self._of_bases: tuple[Images, Images] | None = None
 
     def forget(self) -> None:
         """The bases or the data have changed."""
         self._of_bases = None
 
-    def of_core(self, frame: Frame, core: np.ndarray, source: np.ndarray) -> float:
-        """‖R‖ for V core Wᵀ. The first call factorises the whole bases' stacks; later ones touch no long vector."""
-        self._of_bases = self._of_bases or self._both(exact_images, frame.left, frame.right)
-        return norm(residual_image(*self._of_bases, core, source))
+    def of_bases(self, X: LowRank, sigma: np.ndarray) -> float:
+        """‖R‖ for an X in the bases. The first call factorises their stacks; later ones touch no long vector."""
+        self._of_bases = self._of_bases or self._both(exact_images, X)
+        return norm(residual_image(*self._of_bases, X.core, self.sources.core(sigma))) + self._defect(sigma)
 
-    def of_factors(self, X: LowRank, source: np.ndarray, rotations: tuple[np.ndarray, np.ndarray] | None) -> float:
-        """‖R‖ for X, whose factors are the bases times `rotations`, if those are known."""
-        if rotations is not None and X.rank:
-            guides = [
-                Images(turn.conj().T @ side.matrix @ turn, turn.conj().T @ side.mass @ turn, turn.conj().T @ side.data)
-                for side, turn in zip(both([side.projected for side in self._sides]), rotations, strict=True)
-            ]
+    def of_factors(self, X: LowRank, sigma: np.ndarray, guides: list[Images] | None = None) -> float:
+        """‖R‖ for X. `guides`, each side's stack times its factor's adjoint, allow the faster way."""
+        source = self.sources.core(sigma)
+        if guides and X.rank:
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                if found := deflated_norm(*self._both(deflate, X.left, X.right, guides), X.core, source):
-                    return found
-        return norm(residual_image(*self._both(exact_images, X.left, X.right), X.core, source))
+                if found := deflated_norm(*self._both(deflate, X, guides), X.core, source):
+                    return found + self._defect(sigma)
+        return norm(residual_image(*self._both(exact_images, X), X.core, source)) + self._defect(sigma)
 
-    def _both(self, reduce: Callable[..., Any], left: np.ndarray, right: np.ndarray, *extras: Any) -> tuple[Any, Any]:
-        first = reduce(self._pencils[0], left, self._sides[0].data, *(extra[0] for extra in extras))
-        if self._exactly_mirrored and self._are_conjugate(left, right):
+    def _defect(self, sigma: np.ndarray) -> float:
+        return float(self.sources.given.defects @ np.append(1, np.abs(sigma)))
+
+    def _both(self, reduce: Callable[..., Reduced], X: LowRank, *extras: list[Images]) -> tuple[Reduced, Reduced]:
+        stacks = self.sources.given.stacks
+        first = reduce(self._pencils[0], X.left, stacks[0], *(extra[0] for extra in extras))
+        if self._exactly_mirrored and self._are_conjugate(X.left, X.right):
             return first, first.conj()
-        data = self._sides[1].data if len(self._sides) == 2 else conjugate(self._sides[0].data)
-        return first, reduce(self._pencils[1], right, data, *(extra[1] for extra in extras))
+        data = stacks[1] if len(stacks) == 2 else conjugate(stacks[0])
+        return first, reduce(self._pencils[1], X.right, data, *(extra[1] for extra in extras))
 
     def _are_conjugate(self, left: np.ndarray, right: np.ndarray) -> bool:
         if right is left and not np.iscomplexobj(left):
             return True
-        return all(self._sides[0].rows.gather(all(map(np.array_equal, right.T, map(np.conj, left.T)))))
+        return all(self._pencils[0].rows.gather(all(map(np.array_equal, right.T, map(np.conj, left.T)))))

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
 
 from qlbig.equation import Equation, pencils_of
 from qlbig.linsolve.choice import choose_backend
-from qlbig.linsolve.shifted import ShiftedSolver
+from qlbig.linsolve.shifted import ShiftedSolver, singular_mass
 from qlbig.matrices.pencil import SAME_TO_ROUNDING, Pencil
 from qlbig.options import Options
+from qlbig.spaces.base import balanced_pencils
+from qlbig.spaces.krylov.decay import SlowEnd, least_mass, slow_end
 from qlbig.spaces.krylov.expansion import Subspace, first_poles
 from qlbig.spaces.krylov.poles import Poles, expected_solves
 from qlbig.spaces.krylov.side import Side
@@ -20,13 +23,15 @@ from qlbig.spaces.krylov.spectrum import estimate_spectrum
 MANY_POLES = 8
 # A step's workspace, the sketch and the data, in columns for each column of the data.
 WORKSPACE_COLUMNS = 9
+# Three steps of inverse iteration, and a sketch of the residual, are together good to this factor.
+PROBE_SAFETY = 2.0
 
 
 class SylvesterOperator:
     """X ↦ A X F + E X B. It outlives the bases, so that new data can reuse the factorisations.
 
     Attributes:
-        pencils: The left one and the right one.
+        pencils: The left one and the right one, balanced.
         distinct: Those that get a basis: only the left one where the right one is its conjugate.
         solvers: For each of those, its shifted solver and poles.
         norm: About the operator's norm.
@@ -36,16 +41,48 @@ class SylvesterOperator:
     def __init__(self, equation: Equation, options: Options) -> None:
         self.options = options
         self.method = "extended" if options.method == "extended" else "rational"
-        left, right = pencils_of(equation)
+        left, right = balanced_pencils(equation, pencils_of(equation))
         distance = left.distance(right, conjugated=True)
         self.exactly_mirrored = distance == 0
         self.pencils = (left, left if self.exactly_mirrored and left.real else right)
         self.distinct = [left] if distance <= SAME_TO_ROUNDING else [left, right]
-        self._spectra = [estimate_spectrum(pencil) for pencil in self.distinct]
-        self.eigenvalue_scale = self._spectra[0].highest + self._spectra[-1].highest
+        self.spectra = [estimate_spectrum(pencil) for pencil in self.distinct]
+        self.eigenvalue_scale = self.spectra[0].highest + self.spectra[-1].highest
         norms = [_norms(pencil) for pencil in self.distinct]
         self.norm = norms[0][0] * norms[-1][1] + norms[0][1] * norms[-1][0]
+        self.layout, self.scales = (left.rows, right.rows), (left.state_scales, right.state_scales)
         self.solvers: list[tuple[ShiftedSolver, Poles]] = []
+        self._masses: list[float] = []
+        self._slow_ends: list[SlowEnd] = []
+        self.centre = 0.0
+
+    @property
+    def any_shift(self) -> bool:
+        """A caller who brings both the poles and the solver may have no other solves to offer."""
+        options = self.options
+        return not callable(options.linear_solver) or (options.poles is None and options.method != "extended")
+
+    def least_masses(self, room: float) -> list[float]:
+        """For each distinct pencil. Two singular masses share the eigenvalue ∞, and are refused."""
+        self._masses = self._masses or [least_mass(pencil, room) for pencil in self.distinct]
+        if not any(self._masses):
+            raise singular_mass(self.distinct[0].names[1])
+        return self._masses
+
+    def slow_ends(self, room: float) -> list[SlowEnd]:
+        """For each distinct pencil, as seen from `centre`: A + centre E and B − centre F give the same equation."""
+        if not any(end.least for end in self._slow_ends):
+            self._slow_ends = []
+            for sign, (solver, poles) in zip((1, -1), self.solvers, strict=False):
+                centre, own = sign * self.centre if self.any_shift else None, room - self.bytes + solver.bytes()
+                self._slow_ends.append(slow_end(solver, poles.active, centre, own))
+        return self._slow_ends
+
+    def inverse_norm(self, room: float) -> float:
+        """‖L⁻¹‖: a bound if the pencils are definite, and otherwise what the slow ends of their spectra give."""
+        ends, masses = self.slow_ends(room), self.least_masses(room)
+        least = ends[0].least * masses[-1] + masses[0] * ends[-1].least
+        return PROBE_SAFETY / least if least > 1e-300 else math.inf
 
     @property
     def bytes(self) -> int:
@@ -54,14 +91,14 @@ class SylvesterOperator:
     def basis_bytes(self, index: int, columns: int, poles: int = MANY_POLES) -> int:
         """The memory that side `index` is expected to need for data of this many columns, its solver aside."""
         pencil = self.distinct[index]
-        solves = expected_solves(self._spectra[index], self._spectra[-1 - index], self.options.rtol, poles)
+        solves = expected_solves(self.spectra[index], self.spectra[-1 - index], self.options.rtol, poles)
         vectors = min(columns * solves, pencil.rows.total) + WORKSPACE_COLUMNS * columns
         return int(vectors * pencil.rows.largest_share() * pencil.dtype.itemsize)
 
     def choose_solvers(self, columns: int, room: float) -> None:
         """Give each side its solver and its first poles, unless it has them. Nothing is factorised yet."""
         for index in range(len(self.solvers), len(self.distinct)):
-            spectrum, spare = self._spectra[index], self._share(index, room) - self.basis_bytes(index, columns, 2)
+            spectrum, spare = self.spectra[index], self._share(index, room) - self.basis_bytes(index, columns, 2)
             backend = choose_backend(self.distinct[index], self.options.linear_solver, columns, spare)
             solver = ShiftedSolver(backend, self.options, spectrum.sign * spectrum.highest)
             self.solvers.append((solver, self._poles(index, solver, columns, room)))
@@ -74,7 +111,7 @@ class SylvesterOperator:
         ]
 
     def _poles(self, index: int, solver: ShiftedSolver, columns: int, room: float) -> Poles:
-        own, other = self._spectra[index], self._spectra[-1 - index]
+        own, other = self.spectra[index], self.spectra[-1 - index]
         return first_poles(solver, own, other, self.options, columns, self._share(index, room))
 
     def _share(self, index: int, room: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from qlbig.functionals.base import Ansatz
 from qlbig.functionals.frame import Frame
+from qlbig.functionals.oblique import ObliqueFrame
 from qlbig.linsolve.base import Breakdown, SingularShift
 from qlbig.lowrank import LowRank
 from qlbig.matrices.small import combination
@@ -16,16 +17,15 @@ from qlbig.matrices.sylvester import SmallSylvester
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget, return_freed_memory
 from qlbig.runtime.rows import norm
-from qlbig.spaces.base import AT_ROUNDING_FLOOR, Rotations, Space, Stop
+from qlbig.spaces.base import AT_ROUNDING_FLOOR, SUSPICIOUS, Rotations, Space, Stop
 from qlbig.spaces.krylov.certificate import Certifier, certificate_bytes
 from qlbig.spaces.krylov.convergence import Convergence
-from qlbig.spaces.krylov.diagnosis import refuse_shared_eigenvalue, refuse_singular_mass
 from qlbig.spaces.krylov.directions import data_directions, residual_directions
 from qlbig.spaces.krylov.expansion import Expansion, Subspace, expand, plan_expansions
 from qlbig.spaces.krylov.galerkin import Galerkin, both, projected_operator, solve_projected
 from qlbig.spaces.krylov.operator import SylvesterOperator
 from qlbig.spaces.krylov.restart import restart
-from qlbig.spaces.krylov.side import residual_image
+from qlbig.spaces.krylov.side import Images, residual_image
 from qlbig.spaces.krylov.sources import Sources
 from qlbig.status import Status
 
@@ -50,14 +50,15 @@ class Projection(Space):
 
     def __init__(self, operator: SylvesterOperator, sources: Sources, budget: Budget) -> None:
         self.operator = operator
-        self.method = operator.method
+        self.method, self.pencils, self.eigenvalue_scale = operator.method, operator.pencils, operator.eigenvalue_scale
+        self.is_scaled = sources.given is not sources
         self.max_dimension = np.inf
         self.subspaces: list[Subspace] = operator.subspaces(max(sources.rank, 1), budget.room)
         self.sides = [subspace.side for subspace in self.subspaces]
         self.sources = sources
         for side, stack in zip(self.sides, sources.stacks, strict=True):
             side.set_data(stack)
-        self._certifier = Certifier(operator.pencils, operator.exactly_mirrored, self.sides)
+        self._certifier = Certifier(operator, sources)
         self._reused, self._barren = False, 0
         self._begin(budget)
         self.resume([])
@@ -73,7 +74,8 @@ class Projection(Space):
             self._certifier.forget()
             for side, stack in zip(self.sides, sources.stacks, strict=True):
                 side.set_data(stack)
-        self.sources, self._reused = sources, True
+        self.sources = self._certifier.sources = sources
+        self._reused = True
         self._begin(budget)
         self._frame.forget()
         self._replay([solution.operator for solution in (*self.convergence.iterates, self.latest)])
@@ -101,12 +103,16 @@ class Projection(Space):
         """The memory held between steps."""
         return sum(subspace.bytes() for subspace in self.subspaces)
 
+    @property
+    def spare(self) -> float:
+        return self._room - self.bytes
+
     def advance(self, target: float) -> Stop | None:
         if stop := self._stalled():
             return stop
         before = self.latest
         try:
-            stop = self._expand(target)
+            stop = self._expand(min(target, self.latest.residual / 2) if self.is_scaled else target)
         except Breakdown as error:
             if self.sides[0].rows.split:
                 return Stop(Status.STAGNATED, error.args[0])
@@ -122,53 +128,61 @@ class Projection(Space):
         if self.sizes != self.latest.sizes:
             self._solve()
         self._barren = self._barren + 1 if self.latest is before else 0
-        refuse_shared_eigenvalue(self.sides, self.latest, self.operator.eigenvalue_scale, stalled=False)
         return stop
 
     def ansatz(self, perturbed: bool = False) -> Ansatz:
-        best, norms, cosines = self.convergence.best, self.sources.norms, self.sources.cosines
+        best = self.convergence.best
         if self._frame.left.shape[1] != self.sizes[0] or not self._frame.mirrored:
             self._frame.grow(*self._bases())
 
-        def member(cores: list[np.ndarray]) -> Ansatz:
-            return Ansatz(self._frame, cores[0], tuple(cores[1:]), norms[0], norms[1:], best.residual, (), cosines)
+        def member(solution: Galerkin) -> Ansatz:
+            return self.sources.ansatz(self._frame, solution.padded(self.sizes), best.residual)
 
-        ansatz = member(best.padded(self.sizes))
         if not perturbed:
-            return ansatz
-        perturbations = [
-            (weight, member(perturbed.padded(self.sizes))) for weight, perturbed in self._perturbations(best)
-        ]
-        return replace(ansatz, perturbations=tuple(perturbations))
+            return member(best)
+        earlier = [iterate for iterate in self.convergence.iterates if iterate.residual >= 2 * best.residual > 0]
+        perturbations = tuple(
+            (min(1.0, EXTRAPOLATION_SAFETY * best.residual / it.residual), member(it)) for it in earlier
+        )
+        return replace(member(best), perturbations=perturbations, doubts=self._doubts(best))
 
     def estimate(self, sigma: np.ndarray, core: np.ndarray | None = None) -> float:
-        if core is None:
+        if core is None and not self.is_scaled:
             return norm(combination(self.convergence.best.misfits, sigma))
-        return norm(residual_image(*both([side.sketched for side in self.sides]), core, self.sources.core(sigma)))
+        core = combination(self.convergence.best.padded(self.sizes), sigma) if core is None else core
+        return norm(residual_image(*both([side.sketches[-1] for side in self.sides]), core, self.sources.core(sigma)))
 
     def certify(self, X: LowRank, core: np.ndarray, sigma: np.ndarray, rotations: Rotations = None) -> float:
-        source = self.sources.core(sigma)
-        defect = float(self.sources.defects @ np.append(1, np.abs(sigma)))
-        rounding = EPSILON * self.operator.norm * norm(core)
-        if self._reused and rounding <= ROUNDING_SHARE * self.estimate(sigma, core):
-            return self._certifier.of_core(self.ansatz().frame, core, source) + defect
-        return self._certifier.of_factors(X, source, rotations) + defect
+        if self.is_scaled:
+            return self._certifier.of_factors(X, sigma)
+        if self._reused and EPSILON * self.operator.norm * norm(core) <= ROUNDING_SHARE * self.estimate(sigma, core):
+            return self._certifier.of_bases(self.ansatz().frame.expand(core), sigma)
+        guides = [
+            Images(turn.conj().T @ side.matrix @ turn, turn.conj().T @ side.mass @ turn, turn.conj().T @ side.data)
+            for side, turn in zip(both([side.projected for side in self.sides]), rotations or (), strict=False)
+        ]
+        return self._certifier.of_factors(X, sigma, guides)
 
     def has_room_for(self, vectors: int) -> bool:
         if not vectors:
             return True
-        needed = vectors * max(side.basis.column_bytes for side in self.sides)
+        copies = 2 * self.dimension * self.is_scaled  # M and N in the caller's units, and f's orthonormal frame
+        needed = (vectors + copies) * max(side.basis.column_bytes for side in self.sides)
         needed += max(certificate_bytes(side.pencil, min(vectors, side.basis.size)) for side in self.sides)
         if self.bytes + needed + ALLOCATOR_SLACK > self._room:
             self._release_solvers()
         return self.bytes + needed <= self._room
 
-    def diagnose(self) -> None:
-        for side in self.sides:
-            refuse_singular_mass(side.pencil, self._room - self.bytes)
-        refuse_shared_eigenvalue(self.sides, self.latest, self.operator.eigenvalue_scale, stalled=True)
+    def suspect(self, stalled: bool) -> complex | None:
+        if not min(self.latest.sizes):
+            return None
+        if not self.operator.centre and self.operator.inverse_norm(self._room) * self.operator.norm * SUSPICIOUS > 1:
+            return 0.0
+        return self.latest.operator.nearest_eigenvalues()[0] if stalled else None
 
     def hand_over(self, core: np.ndarray) -> LowRank:
+        if self.is_scaled:
+            return super().hand_over(core)
         left = self.sides[0].basis.lend()
         if len(self.sides) == 2:
             right = self.sides[1].basis.lend()
@@ -270,19 +284,20 @@ class Projection(Space):
             expansions = [] if self._bytes_during(narrower) == self._bytes_during(expansions) else narrower
         return expansions
 
-    def _perturbations(self, best: Galerkin) -> list[tuple[float, Galerkin]]:
-        """Earlier solutions stand for the projection's error, and one for a spectrum moved by rounding."""
-        earlier = [perturbed for perturbed in self.convergence.iterates if perturbed.residual >= 2 * best.residual > 0]
-        earlier = earlier or [replace(best, cores=tuple(0 * core for core in best.cores), residual=1.0)]
-        perturbations = [
-            (min(1.0, EXTRAPOLATION_SAFETY * best.residual / perturbed.residual), perturbed) for perturbed in earlier
-        ]
-        shift = EPSILON * self.operator.norm / 4
-        moved = tuple(core + best.operator.solve_roughly(shift * core) for core in best.cores)
-        return [*perturbations, (1.0, replace(best, cores=moved))]
+    def _doubts(self, best: Galerkin) -> np.ndarray:
+        """E = L⁻¹(R), and R has about twice the data's rank. The projected operator shows what nonnormality adds."""
+        sizes = np.array([norm(misfit) for misfit in best.misfits]) + self.sources.defects
+        sizes += [EPSILON * self.operator.norm * norm(core) for core in best.cores]
+        if not sizes.any() or not min(best.sizes):
+            return np.where(sizes > 0, np.inf, 0)
+        self.operator.centre = self.operator.centre or best.operator.centre()
+        growth = max(self.operator.inverse_norm(self._room), best.operator.inverse_norm())
+        return np.where(sizes > 0, growth, 0) * sizes * np.sqrt(2 * self.sources.rank)
 
     def _bases(self) -> tuple[np.ndarray, np.ndarray | None]:
         return self.sides[0].basis.vectors, self.sides[1].basis.vectors if len(self.sides) == 2 else None
 
     def _new_frame(self) -> Frame:
-        return Frame(*self._bases(), (self.sides[0].rows, self.sides[-1].rows))
+        if self.is_scaled:
+            return ObliqueFrame(*self._bases(), self.operator.layout, self.operator.scales, unitary=True)
+        return Frame(*self._bases(), self.operator.layout)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.matrices.pencil import Pencil, components, has_adjoint, multiply, multiply_adjoint
 from qlbig.matrices.sketch import Sketch
 from qlbig.runtime.rows import combine
@@ -27,6 +28,9 @@ class Images:
     def conj(self) -> Images:
         return Images(self.matrix.conj(), self.mass.conj(), self.data.conj())
 
+    def extended(self, matrix: np.ndarray, mass: np.ndarray) -> Images:
+        return Images(np.hstack([self.matrix, matrix]), np.hstack([self.mass, mass]), self.data)
+
     def leading(self, columns: int) -> Images:
         return Images(self.matrix[:, :columns], self.mass[:, :columns], self.data)
 
@@ -44,7 +48,7 @@ class Side:
 
     Attributes:
         projected: Vᴴ A V, Vᴴ E V and Vᴴ G.
-        sketched: S A V, S E V and S G.
+        sketches: S A V, S E V and S G; for a balanced pencil, then the same in the caller's units.
     """
 
     def __init__(self, pencil: Pencil, stream: int) -> None:
@@ -54,12 +58,19 @@ class Side:
         self.data = self.basis.vectors
         nothing = self._sketch(self.data)
         self.projected = Images(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
-        self.sketched = Images(nothing, nothing, nothing)
+        self._units = [None] if pencil.row_scales is None else [None, inverted(pencil.row_scales)]
+        self.sketches = [Images(nothing, nothing, nothing) for _ in self._units]
+
+    @property
+    def sketched(self) -> Images:
+        return self.sketches[0]
 
     def set_data(self, data: np.ndarray) -> None:
         self.data = data
         self.projected = Images(self.projected.matrix, self.projected.mass, self.rows.inner(self.basis.vectors, data))
-        self.sketched = Images(self.sketched.matrix, self.sketched.mass, self._sketch(data))
+        self.sketches = [
+            Images(old.matrix, old.mass, new) for old, new in zip(self.sketches, self._sketched(data), strict=True)
+        ]
 
     def extend(self, pieces: list[np.ndarray]) -> int:
         """Add these blocks to the basis, and empty the list; returns the number of new columns.
@@ -82,11 +93,7 @@ class Side:
             if self.pencil.mass is not None:
                 mass = self._bordered(self.projected.mass, self.pencil.mass, V, weighed)
             self.projected = Images(matrix, mass, np.vstack([self.projected.data, self.rows.inner(new, self.data)]))
-            self.sketched = Images(
-                np.hstack([self.sketched.matrix, self._sketch(product)]),
-                np.hstack([self.sketched.mass, self._sketch(weighed)]),
-                self.sketched.data,
-            )
+            self.sketches = list(map(Images.extended, self.sketches, self._sketched(product), self._sketched(weighed)))
 
     def vectors(self, coefficients: Images) -> np.ndarray:
         """A V a + E V e + G g for the coefficients (a, e, g)."""
@@ -103,7 +110,10 @@ class Side:
         adjoint, old = rotation.conj().T, self.projected
         mass = np.eye(len(adjoint)) if self.pencil.mass is None else adjoint @ old.mass @ rotation
         self.projected = Images(adjoint @ old.matrix @ rotation, mass, adjoint @ old.data)
-        self.sketched = Images(self.sketched.matrix @ rotation, self.sketched.mass @ rotation, self.sketched.data)
+        self.sketches = [Images(each.matrix @ rotation, each.mass @ rotation, each.data) for each in self.sketches]
+
+    def _sketched(self, block: np.ndarray) -> list[np.ndarray]:
+        return [self._sketch(scaled_rows(block, units)) for units in self._units]
 
     def _bordered(self, known: np.ndarray, matrix: Matrix, V: np.ndarray, product: np.ndarray) -> np.ndarray:
         """Vᴴ matrix V, from its leading block and the product with V's new columns."""

@@ -7,6 +7,7 @@ them and the cores is a hint, which saves a step or two and may be missing or co
 from __future__ import annotations
 
 import dataclasses
+import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from qlbig.lowrank import conjugate
+from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.runtime.rows import Rows
 from qlbig.spaces.krylov.expansion import Subspace
 from qlbig.spaces.krylov.poles import as_shift
@@ -26,7 +28,7 @@ class Snapshot:
     """M = V cores[0] Wᵀ and Nᵢ = V cores[i] Wᵀ. It shares the bases' memory, so it holds until the next step.
 
     Attributes:
-        bases: This process's rows of V and W; of V alone where W = conj(V).
+        bases: This process's rows of V and W; of V alone where W = conj(V). They are in the caller's units.
         lineage: While two snapshots of a projection agree in it, the later bases begin with the earlier ones.
         hints: Numbers, text, lists and dictionaries.
     """
@@ -45,11 +47,15 @@ def capture(projection: Projection) -> Snapshot | None:
     convergence = projection.convergence
     iterates = sorted({solution.sizes for solution in (*convergence.iterates, convergence.best)})
     return Snapshot(
-        bases=tuple(side.basis.vectors for side in projection.sides),
+        bases=tuple(scaled_rows(side.basis.vectors, side.pencil.state_scales) for side in projection.sides),
         layout=tuple(side.rows for side in projection.sides),
         cores=tuple(convergence.best.padded(projection.sizes)),
         lineage=lineage(projection),
-        hints={"milestones": iterates, "poles": [_pole_hints(subspace) for subspace in projection.subspaces]},
+        hints={
+            "scales": _scales_hint(projection),
+            "milestones": iterates,
+            "poles": [_pole_hints(subspace) for subspace in projection.subspaces],
+        },
     )
 
 
@@ -57,14 +63,23 @@ def lineage(projection: Projection) -> tuple[int, ...]:
     return tuple(side.basis.generation for side in projection.sides)
 
 
-def restore(projection: Projection, blocks: Iterable[tuple[int, np.ndarray]], stored: int, hints: Any) -> None:
-    """Fill an empty projection from `stored` bases, which arrive as pairs of a side's number and its next columns."""
+def restore(projection: Projection, blocks: Iterable[tuple[int, np.ndarray]], stored: int, hints: Any) -> bool:
+    """Fill an empty projection from `stored` bases, which arrive as pairs of a side's number and its next columns.
+
+    Returns whether it now has those very bases. If they were orthonormal in other units, it has others for their range.
+    """
     sides = projection.sides
+    same_units = (hints.get("scales") if isinstance(hints, dict) else None) == _scales_hint(projection)
     for index, columns in blocks:
-        if index < len(sides):
-            sides[index].basis.append(columns)
-        if stored < len(sides):
-            sides[1].basis.append(conjugate(columns))
+        for number, side in enumerate(sides):
+            if number != index and stored >= len(sides):
+                continue
+            block = columns if number == index else conjugate(columns)
+            balanced = scaled_rows(block, inverted(side.pencil.state_scales))
+            if same_units:
+                side.basis.append(balanced)
+            else:
+                side.basis.extend([balanced])
     for side in sides:
         side.project_new_columns()
     for index, subspace in enumerate(projection.subspaces):
@@ -75,6 +90,12 @@ def restore(projection: Projection, blocks: Iterable[tuple[int, np.ndarray]], st
         projection.resume([sizes for sizes in iterates if _is_within(sizes, projection)])
     except (LookupError, TypeError, ValueError):
         projection.resume([])
+    return same_units and stored == len(sides)
+
+
+def _scales_hint(projection: Projection) -> list[int] | None:
+    scales = [side.pencil.state_scales for side in projection.sides]
+    return [0 if each is None else zlib.crc32(each.tobytes()) for each in scales] if projection.is_scaled else None
 
 
 def _is_within(sizes: tuple[int, int], projection: Projection) -> bool:

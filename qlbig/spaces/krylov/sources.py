@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from qlbig.functionals.base import cosines_between
+from qlbig.functionals.base import Ansatz, cosines_between
+from qlbig.functionals.frame import Frame
 from qlbig.lowrank import LowRank, conjugate, truncated_rank
+from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.matrices.pencil import Pencil, components
 from qlbig.matrices.small import combination
 from qlbig.runtime.rows import Rows, column_norms, norm
@@ -26,6 +29,7 @@ class Sources:
         stacks: Left and right; only the left where the sides mirror each other and right = conj(left).
         triangles: R of the left and the right stack's QR factorisations.
         defects: How far each source may be from the matrix that the caller gave.
+        unbalanced: The same sources in the caller's units, if these are in others.
     """
 
     stacks: tuple[np.ndarray, ...]
@@ -33,6 +37,11 @@ class Sources:
     cores: tuple[np.ndarray, ...]
     norms: np.ndarray
     defects: np.ndarray
+    unbalanced: Sources | None = None
+
+    @property
+    def given(self) -> Sources:
+        return self.unbalanced or self
 
     @cached_property
     def rank(self) -> int:
@@ -47,6 +56,10 @@ class Sources:
         """The core of D − Σ σᵢ Cᵢ."""
         return combination(self.cores, sigma)
 
+    def ansatz(self, frame: Frame, cores: Sequence[np.ndarray], residual: float) -> Ansatz:
+        norms = self.given.norms
+        return Ansatz(frame, cores[0], tuple(cores[1:]), norms[0], norms[1:], residual, (), self.given.cosines)
+
     def has_stacks_of(self, other: Sources, layout: Sequence[Rows]) -> bool:
         return all(map(_equal, self.stacks, other.stacks, layout))
 
@@ -59,7 +72,7 @@ class Sources:
 
 
 def stack_sources(factored: Sequence[tuple[LowRank, float]], pencils: Sequence[Pencil]) -> Sources:
-    """Stack D and the Cᵢ for one pencil, which the right side mirrors, or for two."""
+    """Stack D and the Cᵢ, in the pencils' units, for one pencil, which the right side mirrors, or for two."""
     mirrored = len(pencils) == 1
     stacks = [_Stack(pencil) for pencil in pencils]
     places = [
@@ -71,11 +84,23 @@ def stack_sources(factored: Sequence[tuple[LowRank, float]], pencils: Sequence[P
         to_left, to_right = stacks[0].coefficients(left), stacks[-1].coefficients(right)
         core = to_left @ matrix.core @ (to_right.conj() if mirrored else to_right).T
         cores.append(-core if index else core)
-    columns = tuple(stack.columns() for stack in stacks)
+    columns, defects = tuple(stack.columns() for stack in stacks), np.array([defect for _, defect in factored])
+    sources = _measured(columns, tuple(cores), defects, pencils)
+    units = [inverted(pencil.row_scales) for pencil in pencils]
+    if all(scales is None for scales in units):
+        return sources
+    stretch = math.prod(1 if scales is None else scales.max() for scales in (units[0], units[-1]))
+    given = _measured(tuple(map(scaled_rows, columns, units)), sources.cores, stretch * defects, pencils)
+    return replace(sources, unbalanced=given)
+
+
+def _measured(
+    columns: tuple[np.ndarray, ...], cores: tuple[np.ndarray, ...], defects: np.ndarray, pencils: Sequence[Pencil]
+) -> Sources:
     found = [pencil.rows.triangle_of(block) for pencil, block in zip(pencils, columns, strict=True)]
-    triangles = found[0], found[0].conj() if mirrored else found[1]
+    triangles = found[0], found[0].conj() if len(pencils) == 1 else found[1]
     norms = np.array([norm(triangles[0] @ core @ triangles[1].T) for core in cores])
-    return Sources(columns, triangles, tuple(cores), norms, np.array([defect for _, defect in factored]))
+    return Sources(columns, triangles, cores, norms, defects)
 
 
 class _Stack:
