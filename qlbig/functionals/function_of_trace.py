@@ -58,6 +58,8 @@ class FunctionOfTrace(Functional):
 
 
 class _Composition(ScalarEquation):
+    oblique = True
+
     def __init__(self, f: FunctionOfTrace, options: Options) -> None:
         super().__init__(options)
         self.f, self.inner = f, Trace(f.H)
@@ -70,6 +72,11 @@ class _Composition(ScalarEquation):
 
     def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
         return find_roots(self._curve(ansatz), every)
+
+    def change_within(self, frame: Frame, core: np.ndarray, error: float) -> float:
+        y, reach = self._trace(frame, core)[0], error and error * self.inner.reach(frame)
+        moved = [abs(self._call(self.f.g, y + side * reach) - self._call(self.f.g, y)) for side in (1, -1)]
+        return max(filter(math.isfinite, moved), default=math.inf)
 
     def _trace(self, frame: Frame, core: np.ndarray) -> tuple[complex, float]:
         """trace(H X), real if only rounding says otherwise, and that rounding."""

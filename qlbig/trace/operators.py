@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qlbig.lowrank import LowRank
-from qlbig.matrices.operands import rows_of
+from qlbig.matrices.operands import layout_of, rows_of
 from qlbig.runtime import threads
 from qlbig.runtime.rows import Rows, chunks, shares
 from qlbig.runtime.types import Matrix
@@ -111,10 +111,10 @@ def subtract_multiples(target: np.ndarray, block: np.ndarray, factors: np.ndarra
 
 def rough_norm(matrix: Matrix) -> float:
     """The 2-norm, from below, by a few steps of the power method."""
-    rows = rows_of(matrix)
-    vector, size = uniform(rows, 1), 0.0
+    rows, columns = layout_of(matrix)
+    vector, size = uniform(columns, 1), 0.0
     for _ in range(8):
-        image = matrix @ (vector / (rows.norms(vector)[0] or 1.0))
+        image = matrix @ (vector / (columns.norms(vector)[0] or 1.0))
         size = float(rows.norms(image)[0])
         vector = adjoint_product(matrix, image / (size or 1.0))
     return size
