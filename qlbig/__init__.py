@@ -21,6 +21,7 @@ from qlbig.functionals.inverse import TraceInverse
 from qlbig.functionals.linear import Bilinear, Trace
 from qlbig.functionals.power import TracePower
 from qlbig.functionals.trace_of_function import TraceOfFunction
+from qlbig.implicit.matrix import ImplicitMatrix
 from qlbig.io import load, load_problem, read_matrix
 from qlbig.lowrank import LowRank
 from qlbig.relations import error_estimate, residual, solution_trace
@@ -34,6 +35,7 @@ __all__ = [
     "Equation",
     "FrobeniusSquared",
     "FunctionOfTrace",
+    "ImplicitMatrix",
     "InputError",
     "LowRank",
     "MultipleSolutionsWarning",

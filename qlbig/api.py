@@ -19,7 +19,7 @@ from qlbig.runtime.progress import progress_display
 from qlbig.runtime.signals import Stopped
 from qlbig.runtime.types import MatrixLike
 from qlbig.solver.driver import Driver
-from qlbig.solver.loop import Hook, Run
+from qlbig.solver.loop import Hook
 from qlbig.status import Step
 
 
@@ -107,7 +107,7 @@ class _Callback(Hook):
     def __init__(self, function: Callable[[Step], object]) -> None:
         self._function = function
 
-    def recorded(self, run: Run, step: Step) -> None:
+    def shown(self, step: Step) -> None:
         self._function(step)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import aslinearoperator
 
 from qlbig.errors import InputError
 from qlbig.functionals.base import Functional
@@ -34,8 +34,8 @@ class Equation:
         A: n × n: a SciPy sparse matrix, an array or a `LinearOperator`, real or complex. With a PETSc matrix
             the equation is split over its MPI ranks, all of which must make this call.
         B: m × m, likewise.
-        C: n × m: a `LowRank`, or a full matrix, dense or sparse. A list gives several linear terms, and `None`
-            the Sylvester equation.
+        C: n × m: a `LowRank`, a full matrix, dense or sparse, or a `LinearOperator`. A list gives several
+            linear terms, and `None` the Sylvester equation.
         D: n × m, like one C.
         f: An expression in X, a functional, or any function of X as a `LowRank`; a list of linear ones for a list of C.
         mass: E, which stands for (E, Eᴴ), or the pair (E, F), either of which may be `None`.
@@ -145,8 +145,6 @@ class Equation:
         return f
 
     def _data(self, value: MatrixLike, name: str, place: Placement) -> Matrix:
-        if isinstance(value, LinearOperator):
-            raise InputError(f"{name} must be a LowRank or a matrix, not a LinearOperator")
         if _is_list_of_matrices(value):
             raise InputError(f"{name} must be one matrix; give factors as LowRank(left, right)")
         matrix = place.matrix(value, name)

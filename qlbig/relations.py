@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from qlbig.api import Solver
 from qlbig.equation import Equation, pencils_of
@@ -164,6 +165,8 @@ def _checked(X: MatrixLike, equation: Equation) -> Matrix:
 
 
 def _factors(matrix: Matrix, name: str) -> LowRank:
+    if isinstance(matrix, LinearOperator):
+        raise InputError(f"{name} is an operator, and has no factors; an implicit result has `residual` and `error`")
     if isinstance(matrix, LowRank) or max(matrix.shape) <= MAX_RANK:
         return as_factors(matrix)
     found = factor(matrix)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qlbig.implicit.matrix import ImplicitMatrix
 from qlbig.lowrank import LowRank
 from qlbig.runtime.arrays import shape_text
 from qlbig.runtime.types import Sigma
@@ -21,19 +22,21 @@ class Result:
     """A solution X ≈ M + σ N, with what is known of its accuracy.
 
     Attributes:
-        X: The solution, compressed as far as the tolerances allow.
+        X: The solution, compressed as far as the tolerances allow; from the implicit method an operator, as are
+            M and N.
         M: L⁻¹(D), for the Sylvester operator L.
         N: −L⁻¹(C); a list for several terms, and zero for a Sylvester equation.
         sigma: f(X), or its estimate where f is sampled; an array for several terms.
         sigma_error: Half-width of a 95% interval for the exact σ; for several terms, the largest of them.
-        residual: ‖R‖ / max(‖D‖, ‖σ C‖) for this X and this σ, computed from the factors.
+        residual: ‖R‖ / max(‖D‖, ‖σ C‖) for this X and this σ, computed from the factors; from the implicit
+            method an upper confidence bound, by probes.
         error: The estimated ‖X − X*‖ / ‖X‖, for the exact solution X*; NaN in a result of release 0.1.0.
         status: Why the solver stopped.
         rate: The slope of f(M + σ N) at the solution; for several terms, the dominant eigenvalue of [fᵢ(Nⱼ)].
         history: A record a step.
         message: The status in words, with what to do about it.
         f: The equation's f, in words.
-        method: "rational", "extended" or "dense".
+        method: "rational", "extended", "dense" or "implicit".
         linear_solver: What solved the shifted systems; empty on the dense path.
         sigma_method: How σ was found.
         other_sigmas: The equation's other roots, as far as they are known.
@@ -44,8 +47,8 @@ class Result:
         linear_seconds: The part of it spent in sparse factorisations and solves.
     """
 
-    X: LowRank
-    M: LowRank
+    X: LowRank | ImplicitMatrix
+    M: LowRank | ImplicitMatrix
     N: Any
     sigma: Any
     sigma_error: float
@@ -86,7 +89,8 @@ class Result:
         lines["residual"] = f"{self.residual:.2e}"
         if not math.isnan(self.error):
             lines["error"] = f"{self.error:.1e}"
-        lines["X"] = f"{shape_text(self.X.shape)}, rank {self.X.rank}"
+        storage = f"rank {self.X.rank}" if isinstance(self.X, LowRank) else f"an operator of {self.X.steps} ADI steps"
+        lines["X"] = f"{shape_text(self.X.shape)}, {storage}"
         lines["method"] = ", ".join(filter(None, [self.method, self.linear_solver]))
         lines["seconds"] = f"{self.seconds:.2f}"
         return lines | ({"note": self.message} if self.message else {})

@@ -125,7 +125,7 @@ def test_full_rank_data():
     assert distance(result.X, np.linalg.inv(dense(matrix)) / 2) < 1e-8
     large = sp.eye_array(200_000)
     with pytest.raises(InputError, match=r"D \(200000 × 200000\).*full-rank.*too large"):
-        qlbig.solve_lyapunov(large, large)
+        qlbig.solve_lyapunov(large, large, method="rational")
 
 
 @every_method

@@ -13,6 +13,7 @@ from qlbig.matrices.operands import rows_of, to_dense, with_matrices
 from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.solver.implicit import ImplicitPlan, ImplicitRun
 from qlbig.solver.loop import Hook, Run
 from qlbig.solver.planning import Plan, make_plan
 from qlbig.spaces.adi import Adi
@@ -33,6 +34,7 @@ class Driver:
         self.options = options
         self.space: Space | None = None
         self._operator: SylvesterOperator | None = None
+        self._implicit: ImplicitPlan | None = None
         self._matrices: tuple[object, ...] = ()
 
     def results(self, equation: Equation, every: bool, started: float, hooks: Sequence[Hook]) -> list[Result]:
@@ -40,6 +42,10 @@ class Driver:
         holder = self.space if isinstance(self.space, Projection) else self._operator
         held, holder = holder.bytes if holder else 0, None
         plan = make_plan(equation, self.options, self._operator, held)
+        if plan.implicit:
+            plan.implicit.inherit(self._implicit or plan.implicit)
+            self._implicit = plan.implicit
+            return ImplicitRun(plan.implicit, started, [hook.shown for hook in hooks]).results(every)
         if plan.method == "dense" and rows_of(equation.A).split:
             whole = _whole(equation)  # the dense method is for small problems, which every rank can solve in full
             results = Run(whole, self.options, DenseSpace(whole), started, hooks).results(every)
@@ -70,12 +76,11 @@ class Driver:
 
     def _forget_other_pencils(self, equation: Equation) -> None:
         matrices = (equation.A, equation.B, *(equation.mass if isinstance(equation.mass, tuple) else [equation.mass]))
-        known = (
-            [side.original for side in self._operator.pencils] if self._operator else getattr(self.space, "given", ())
-        )
+        sides = self._operator.pencils if self._operator else getattr(self.space, "given", ())
+        known = [side.original for side in sides or getattr(self._implicit, "pencils", ())]
         in_doubt = list(map(id, matrices)) != list(map(id, self._matrices)) or any(side.borrowed for side in known)
         if known and in_doubt and not all(map(Pencil.equals, known, pencils_of(equation))):
-            self._operator = self.space = None
+            self._operator = self.space = self._implicit = None
         self._matrices = matrices
 
     def _space_for(self, plan: Plan) -> Space:

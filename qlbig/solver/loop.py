@@ -46,6 +46,10 @@ class Hook:
 
     def recorded(self, run: Run, step: Step) -> None:
         """After each new record of the history."""
+        self.shown(step)
+
+    def shown(self, step: Step) -> None:
+        """The same, for a hook that needs no run. The implicit method, which has no space, calls only this."""
 
 
 @dataclass

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from scipy.sparse.linalg import LinearOperator
+
 from qlbig.equation import Equation
 from qlbig.errors import InputError
 from qlbig.linsolve.choice import bytes_for
@@ -16,6 +18,7 @@ from qlbig.options import Options
 from qlbig.runtime.arrays import shape_text
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget, bytes_text
 from qlbig.runtime.types import Matrix
+from qlbig.solver.implicit import ImplicitPlan
 from qlbig.spaces.base import require_in_range
 from qlbig.spaces.dense import dense_bytes
 from qlbig.spaces.krylov.operator import MANY_POLES, SylvesterOperator
@@ -41,6 +44,7 @@ class Plan:
         operator: For projection, the pencils with their solvers and poles; `None` for the dense method.
         sources: For projection, the data in factors.
         dense_beyond: The dimension at which a projection gives way to the dense method; infinite if it cannot.
+        implicit: For the implicit method, all of its plan.
     """
 
     equation: Equation
@@ -48,19 +52,24 @@ class Plan:
     operator: SylvesterOperator | None = None
     sources: Sources | None = None
     dense_beyond: float = math.inf
+    implicit: ImplicitPlan | None = None
 
     @property
     def method(self) -> str:
-        return self.operator.method if self.operator else "dense"
+        return self.operator.method if self.operator else "implicit" if self.implicit else "dense"
 
     @property
     def linear_solver(self) -> str:
+        if self.implicit:
+            return self.implicit.linear_solver
         solvers = self.operator.solvers if self.operator else []
         return " and ".join(dict.fromkeys(solver.backend.name for solver, _ in solvers))
 
     @property
     def memory(self) -> int:
         """The process's expected peak, in bytes."""
+        if self.implicit:
+            return self.implicit.memory
         if not self.operator or not self.sources:
             return self.budget.baseline + dense_bytes(self.equation)
         columns, factors, memory = max(self.sources.rank, 1), 0, self.budget.baseline + RESERVE + ALLOCATOR_SLACK
@@ -75,6 +84,8 @@ def make_plan(equation: Equation, options: Options, operator: SylvesterOperator 
     """`operator` is that of an earlier solve with the same pencils, which holds `held` bytes with its bases."""
     rows = rows_of(equation.A)
     budget = Budget.now(options.max_memory, held).among(rows)
+    if takes_implicit(equation, options, budget):
+        return Plan(equation, budget, implicit=ImplicitPlan(equation, options, budget))
     if _is_dense_anyway(equation, options, budget):
         return Plan(equation, budget)
     operator = operator or SylvesterOperator(equation, options)
@@ -89,6 +100,18 @@ def make_plan(equation: Equation, options: Options, operator: SylvesterOperator 
     budget = Budget.now(options.max_memory, held).among(rows)  # the pencils and the data have taken their share
     operator.choose_solvers(max(sources.rank, 1), budget.room)
     return Plan(equation, budget, operator, sources, max(equation.shape) / 3 if can_give_way else math.inf)
+
+
+def takes_implicit(equation: Equation, options: Options, budget: Budget) -> bool:
+    """Under "auto", whether C or D is beyond both the dense method and projection."""
+    data = [matrix for _, matrix in _named_data(equation)]
+    if any(isinstance(matrix, LinearOperator) for matrix in data) and options.method != "dense":
+        if options.method in ("auto", "implicit"):
+            return True
+        raise InputError(f"a LinearOperator as C or D needs method='implicit' or 'dense', not {options.method!r}")
+    if options.method == "auto" and not dense_is_possible(equation, budget):
+        return any(factor(matrix) is None for matrix in data)
+    return options.method == "implicit"
 
 
 def dense_is_possible(equation: Equation, budget: Budget) -> bool:
@@ -126,7 +149,8 @@ def _factored_data(
         if found is None and max(equation.shape) > DENSE_LIMIT:
             raise InputError(
                 f"{name} ({shape_text(equation.shape)}) has a rank above {MAX_RANK}, and a full-rank C or D is too "
-                f"large for {_dense_limit(equation)}; give a low-rank approximation as LowRank(left, right)"
+                f"large for {_dense_limit(equation)}; "
+                "use method='implicit', or give a low-rank approximation as LowRank(left, right)"
             )
         if found is None and options.method == "auto":
             _require_room_for_dense(equation, budget)
