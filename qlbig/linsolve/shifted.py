@@ -33,7 +33,10 @@ class ShiftedSolver:
     Attributes:
         scale: The size of the pencil's largest eigenvalues, with the sign of most.
         nudges: How far a singular shift may be moved.
+        mass_solve: What stands for the inverse of a singular mass.
     """
+
+    mass_solve: Solve | None = None
 
     def __init__(self, backend: Backend, options: Options, scale: float, nudges: Sequence[float] = NUDGES) -> None:
         self.backend, self.pencil = backend, backend.pencil
@@ -141,6 +144,8 @@ class ShiftedSolver:
     def _for_mass(self) -> Solve:
         if self.pencil.mass is None:
             return lambda block, tolerances: block
+        if self.mass_solve:
+            return self.mass_solve
         alone = self.pencil.mass_alone()
         try:
             solve = choose_backend(alone, self._options.linear_solver, 1, np.inf).prepare(0.0)

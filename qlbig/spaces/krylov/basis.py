@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import mmap
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -30,7 +31,10 @@ class Basis:
 
     Attributes:
         generation: How often the columns were rewritten. While it stays the same they are only appended to.
+        projector: Onto a subspace that the columns must keep to, as orthogonalising magnifies any stray part.
     """
+
+    projector: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __init__(self, rows: Rows, dtype: np.dtype) -> None:
         self.rows, self.dtype = rows, dtype
@@ -74,6 +78,8 @@ class Basis:
         del columns[:], pieces[:]
         subtract(block, self.vectors, self.rows.inner(self.vectors, block))
         block, smallest = self._orthonormalised(block, DEPENDENT)
+        if self.projector:
+            block[:], smallest = self.projector(block), 0.0
         self._unchecked += 1
         if smallest < WELL_SEPARATED or self._drifting or self._unchecked > MOST_UNCHECKED:
             overlap = self.rows.inner(self.vectors, block)
