@@ -103,12 +103,12 @@ class Checkpoint(Hook):
     def _restore(self, run: Run, projection: Projection) -> None:
         layout = [pencil.rows for pencil in projection.operator.pencils]
         with self._stored() as stored:
-            snapshot.restore(projection, stored.blocks(layout), len(stored.sizes), stored.hints)
+            is_whole = snapshot.restore(projection, stored.blocks(layout), len(stored.sizes), stored.hints)
         run.steps = stored.steps
         if stored.sigma.any():  # zero stands for a σ that was not known yet
             run.sigma = stored.sigma if len(stored.sigma) > 1 else stored.sigma.item()
         self._journal.length, self._saved_steps = stored.length, stored.steps
-        if len(stored.sizes) == len(projection.sides):
+        if is_whole:
             self._columns, self._lineage = stored.sizes, snapshot.lineage(projection)
         run.record(stored.residual, run.sigma)
 

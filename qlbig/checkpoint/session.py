@@ -23,7 +23,7 @@ class Session(Hook):
     """One solve that has a checkpoint. Signals stop it between steps, or at once while σ and X are worked out."""
 
     def __init__(self, equation: Equation, options: Options, stack: ExitStack) -> None:
-        self._equation, self._started = equation, time.perf_counter()
+        self._equation, self._options, self._started = equation, options, time.perf_counter()
         self._listener = stack.enter_context(listening())
         self.checkpoint = Checkpoint(equation, options, self._listener, stack)
 
@@ -64,23 +64,25 @@ class Session(Hook):
     def _interrupted(self) -> Result:
         """X = M + σ N with the latest σ, as it stands: compression would evaluate f, which can take long."""
         equation, run = self._equation, self.checkpoint.run
-        sigma = np.zeros(len(equation.terms))
-        if run is None or not run.space.dimension:
-            layout = rows_of(equation.A), rows_of(equation.B)
-            X = M = LowRank(*(np.zeros(rows.size) for rows in layout), layout=layout)
-            N, residual, history, method = [M] * len(sigma), 1.0, [], ""
-        else:
+        layout, count = (rows_of(equation.A), rows_of(equation.B)), len(equation.terms)
+        X = zero = M = LowRank(*(np.zeros(rows.size) for rows in layout), layout=layout)
+        N, sigma, residual, history, method = [zero] * count, np.zeros(count), 1.0, [], ""
+        if run is not None and run.space.dimension:
             space, ansatz, sigma = run.space, run.space.ansatz(), usable_sigma(run)
             X, M, *N = map(space.hand_over, (ansatz.core(sigma), ansatz.M, *ansatz.N))
             residual = float(space.certify(X, X.core, sigma) / ansatz.residual_scale(sigma))
             history, method = [step for step in run.history if step.phase == "projection"], space.method
+        if not residual <= 1:  # no better than nothing
+            X, sigma, residual = zero, np.zeros(count), 1.0
         result = unfinished(X, M, N, sigma, equation.several_terms, residual)
         seconds = time.perf_counter() - self._started
         return replace(
             result,
-            history=[*history, Step(max(X.core.shape) if method else 0, residual, result.sigma, seconds, "final")],
+            history=[*history, Step(max(M.core.shape) if method else 0, residual, result.sigma, seconds, "final")],
             message="a signal stopped the run; with the same checkpoint it carries on",
             f=", ".join(str(f) for f, _ in equation.terms),
             method=method,
+            descriptor=self._options.descriptor,
+            rtol=self._options.rtol,
             seconds=seconds,
         )

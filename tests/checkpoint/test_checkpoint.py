@@ -275,6 +275,13 @@ def test_each_signal_stops_at_that_step_and_its_handler_comes_back(number, inter
     assert signal.getsignal(number) is before
 
 
+def test_a_stopped_run_returns_nothing_worse_than_zero(interrupt):
+    equation = dataclasses.replace(HEAT, C=None, D=qlbig.LowRank(np.ones(HEAT.shape[0])))
+    result = interrupt(equation, "state", 1, rtol=1e-5)
+    assert result.history[0].residual > 1
+    assert (result.X.norm(), result.residual, result.error, result.rtol) == (0, 1, np.inf, 1e-5)
+
+
 def test_a_signal_breaks_into_the_search_for_sigma():
     def g(trace):
         if converged:

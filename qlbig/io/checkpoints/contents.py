@@ -122,6 +122,7 @@ def unfinished(X: LowRank, M: LowRank, N: list[LowRank], sigma: np.ndarray, seve
         sigma=sigma if several else sigma[0].item() if N else 0.0,
         sigma_error=np.inf if N else 0.0,
         residual=residual,
+        error=np.inf,
         status=Status.INTERRUPTED,
         rate=np.nan,
         sigma_method="latest estimate",
