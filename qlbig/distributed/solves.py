@@ -37,8 +37,10 @@ SCHWARZ = GMRES | {
 # PETSc's own LU does not pivot; the GMRES around it mends what a replaced pivot spoils.
 REDUNDANT = GMRES | {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero", "ksp_max_it": MAX_ITERATIONS}
 PARALLEL_FACTORISATIONS = ("mumps", "superlu_dist")
-# A hierarchy as a multiple of the matrix (measured on a 3-D mesh; GAMG keeps its Galerkin products), and long vectors.
+# A hierarchy as a multiple of the matrix, measured on a 3-D mesh: GAMG keeps its Galerkin products. And long vectors.
 HIERARCHY, CYCLE_VECTORS = {"python": 4, "gamg": 11}, 14
+# The cycle keeps a mass on every level, and a mesh that has one is likely to need a renumbered copy of both matrices.
+MASS_FACTOR = 3
 # A factorisation is taken to fill in this much, as for a large 2-D mesh.
 FILL = 20
 
@@ -81,7 +83,9 @@ class PetscSolves(Backend):
             return Costs(50 * work, 4 * work + 1e6, (1 + FILL) * matrix_bytes + vectors * vector_bytes)
         # The hierarchy is refilled whenever the shift changes, so a new shift costs no more than an old one.
         held = max(1, sum(4 if doubled and self.pencil.real else 1 for doubled in self._shared))
-        shared = held * (HIERARCHY[str(self._ladder[0]["pc_type"])] * matrix_bytes + vectors * vector_bytes)
+        kind = str(self._ladder[0]["pc_type"])
+        matrices = HIERARCHY[kind] * (MASS_FACTOR if kind == "python" and self.pencil.mass is not None else 1)
+        shared = held * (matrices * matrix_bytes + vectors * vector_bytes)
         return Costs(0, 150 * words * self._entries + 2e6, 0, 4 * matrix_bytes, shared)
 
     def prepare(self, shift: complex) -> Solve:
