@@ -71,6 +71,11 @@ class SplitMatrix(SplitOperator):
                 self._transpose._transpose = self
         return self._transpose or self
 
+    def diagonal(self) -> np.ndarray:
+        """This rank's part of it."""
+        rows = self.layout[0]
+        return self.local[:, rows.start : rows.stop].diagonal()
+
     def conj(self) -> SplitMatrix:
         return self if self.imag is None else SplitMatrix.from_rows(self.local.conj(), self.layout)
 
@@ -109,7 +114,7 @@ class SplitMatrix(SplitOperator):
         """Σᵢⱼ (Hᵃ)ᵢⱼ (Hᵇ)ⱼᵢ with a + b = p, so that only half the power is formed."""
         rows = self.layout[0]
         if exponent == 1:
-            return rows.sum(self.local[:, rows.start : rows.stop].diagonal().sum())
+            return rows.sum(self.diagonal().sum())
         half = functools.reduce(SplitMatrix.__matmul__, [self] * (exponent // 2))
         rest = half @ self if exponent % 2 else half
         return rows.sum(rest.local.multiply(half.T.local).sum())
