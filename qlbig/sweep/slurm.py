@@ -38,8 +38,9 @@ MAX_FAILED_POLLS = 5
 RESERVED = ("array", "signal", "output", "error", "job-name", "wrap", "nodes", "ntasks", "time", "cpus-per-task")
 # In sbatch's environment these would win over the script's settings of the same.
 OVERRIDING = re.compile("SBATCH_(ARRAY_INX|SIGNAL|OUTPUT|ERROR|JOB_NAME|TIMELIMIT)$")
-# These are the user's or the site's, and say where and how to submit. The other variables of Slurm describe a job.
-SUBMITTING = re.compile("SBATCH_|SLURM_(CONF|CONF_SERVER|CLUSTERS|JWT)$")
+# These describe the job that the command runs in. submitit's `clean_env` would also hide the ones that say where and
+# how to submit, such as SLURM_CONF and SBATCH_ACCOUNT.
+INHERITED = re.compile("SLURM_(?!(CONF|CONF_SERVER|CLUSTERS|JWT)$)|SLURMD_|SRUN_|SUBMITIT_|PMIX?_")
 
 
 @dataclass(frozen=True)
@@ -153,10 +154,12 @@ class Queue:
 def _own_environment() -> Iterator[None]:
     """A new job must not inherit the memory, cores and ranks of the job from which it is submitted."""
     inside = "SLURM_JOB_ID" in os.environ
-    kept = {name: value for name, value in os.environ.items() if not inside or SUBMITTING.match(name)}
-    with _submitit().helpers.clean_env([name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]):
-        os.environ.update({name: value for name, value in kept.items() if not OVERRIDING.match(name)})
+    names = [name for name in os.environ if OVERRIDING.match(name) or (inside and INHERITED.match(name))]
+    hidden = {name: os.environ.pop(name) for name in names}
+    try:
         yield
+    finally:
+        os.environ.update(hidden)
 
 
 def _one_line(text: str, what: str, special: str) -> str:
