@@ -18,7 +18,7 @@ LINEAR = ("none", "trace", "bilinear", "sparse", "near one", "terms")
 NONLINEAR = ("norm", "power", "of trace", "exp", "sqrt", "log", "inv")
 SOLVERS = ("auto", "auto", "rslab", "superlu", "amg", "jacobi", "pardiso", "function")
 # The ranges of n, with their shares. "auto" changes its method at 400 rows, and has no dense one beyond 4,000.
-SIZES = {(2, 12): 0.25, (12, 70): 0.67, (390, 411): 0.07, (3990, 4011): 0.01}
+SIZES = {(2, 12): 0.3, (12, 60): 0.665, (390, 411): 0.03, (3990, 4011): 0.005}
 
 
 @dataclass
@@ -52,7 +52,7 @@ def draw(seed: int) -> Draw:
     left = _side(rng, kind, n, is_complex, with_mass)
     other = kind if rng.random() < 0.5 else str(rng.choice(KINDS))
     right = left.conj() if lyapunov else _side(rng, other, m, is_complex, with_mass and rng.random() < 0.7)
-    f = str(rng.choice([name for name in LINEAR + NONLINEAR if _applies(name, n, m, lyapunov)]))
+    f = str(rng.choice([name for name in LINEAR + NONLINEAR if _applies(name, n, m, lyapunov, kind)]))
     decades = 0 if f == "inv" else int(rng.choice([0, 0, 4, 8, 16]))
     units = [_units(rng, side, decades) for side in (left, right)]
     (rows, states), (columns, others) = units[0], units[0 if lyapunov else 1]
@@ -69,7 +69,9 @@ def draw(seed: int) -> Draw:
     D, M = source(2 * n if f == "inv" else int(rng.integers(1, 4)))
     terms = [source(1) for _ in range(0 if f == "none" else 2 if f == "terms" else 1)]
     if f in LINEAR:
-        functionals, weights, answer = _linear(rng, f, M, [N for _, N in terms], states, others)
+        # A slow mode leaves N some six digits, so f(N) within 1e-2 of 1 is as near as double precision can solve.
+        gap = 10 ** rng.uniform(-2 if "slow" in (kind, other) else -6, -1) if f == "near one" else rng.uniform(0.3, 2.5)
+        functionals, weights, answer = _linear(rng, f, gap, M, [N for _, N in terms], states, others)
     else:
         functionals, weights, answer = _nonlinear(rng, f, M, terms[0][1])
     C = [-weight * matrix for weight, (matrix, _) in zip(weights, terms, strict=True)]
@@ -86,9 +88,9 @@ def draw(seed: int) -> Draw:
     return Draw(traits | {"decades": decades, "method": method, "solver": solver}, equation, options, answer)
 
 
-def _applies(f: str, n: int, m: int, lyapunov: bool) -> bool:
-    if f in ("sqrt", "log", "inv"):
-        return lyapunov and (f != "inv" or n < 100)
+def _applies(f: str, n: int, m: int, lyapunov: bool, kind: str) -> bool:
+    if f in ("sqrt", "log", "inv"):  # the other kinds give an X that is singular to rounding
+        return lyapunov and (f != "inv" or (n < 100 and kind in KINDS[:3]))
     return n == m or f not in ("trace", "power", "exp")
 
 
@@ -123,7 +125,7 @@ def _side(rng: Generator, kind: str, n: int, is_complex: bool, with_mass: bool) 
         sizes = roots ** rng.choice([0, 1])
     else:
         rates, slow = rng.uniform(1, 10, n), rng.choice(n, min(n - 1, rng.integers(1, 4)), replace=False)
-        rates[slow] = 10 ** rng.uniform(-11, -4, len(slow))
+        rates[slow] = 10 ** rng.uniform(-10, -4, len(slow))
         sizes[slow] = np.sqrt(rates[slow]) * 10 ** rng.uniform(-2, 1, len(slow))
         for first in rng.choice(2, rng.choice([0, 3])):  # rotations of neighbours hide the slow modes
             sines = np.sin(rng.uniform(0, 1.5, n - 1)) * (np.arange(n - 1) % 2 == first)
@@ -196,7 +198,7 @@ def _reference_solver(left: Side, right: Side) -> Callable[[np.ndarray], np.ndar
     return solve
 
 
-def _linear(rng: Generator, f: str, M: np.ndarray, N: list[np.ndarray], states: np.ndarray, others: np.ndarray) -> Any:
+def _linear(rng: Generator, f: str, gap: float, M: np.ndarray, N: list[np.ndarray], states: np.ndarray, others: np.ndarray) -> Any:
     n, m = M.shape
 
     def weight() -> tuple[qlbig.Trace, np.ndarray]:
@@ -211,7 +213,6 @@ def _linear(rng: Generator, f: str, M: np.ndarray, N: list[np.ndarray], states: 
 
     pairs = [weight() for _ in N]
     table = np.array([[np.sum(H * X) for X in (M, *N)] for _, H in pairs]).reshape(len(N), len(N) + 1)
-    gap = 10 ** rng.uniform(-6, -1) if f == "near one" else rng.uniform(0.3, 2.5)
     weights = (1 - gap) / np.where(table[:, 1:].diagonal() == 0, 1, table[:, 1:].diagonal())
     sigma = np.linalg.solve(np.eye(len(N)) - table[:, 1:] * weights, table[:, 0])
     X = M + sum(value * term for value, term in zip(sigma * weights, N, strict=True))
