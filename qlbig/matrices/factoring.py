@@ -68,13 +68,27 @@ def _sketched_rank(matrix: Matrix) -> int:
     return truncated_rank(np.linalg.svd(to_dense(left @ matrix @ right.T), compute_uv=False), NEGLIGIBLE)
 
 
-def _by_range_finder(matrix: Matrix, rank: int) -> tuple[LowRank, float] | None:
+def _by_range_finder(matrix: sp.csr_array, rank: int) -> tuple[LowRank, float] | None:
     generator = np.random.default_rng(0)
     left = np.linalg.qr(matrix @ generator.standard_normal((matrix.shape[1], rank + OVERSAMPLING)))[0]
     factors = LowRank(left, matrix.T @ left.conj()).compress(NEGLIGIBLE)
     probes = generator.standard_normal((matrix.shape[1], OVERSAMPLING))
+    # In this form each row of a factor comes from that row or column of the matrix, so small ones keep their digits.
+    values = factors.core.diagonal()
+    by_lines = LowRank(matrix @ (factors.right.conj() / values), matrix.T @ (factors.left.conj() / values), values)
+    if _agrees_to_rounding(matrix, by_lines, probes):
+        return by_lines, 0.0
     defect = norm(matrix @ probes - factors @ probes) / np.sqrt(OVERSAMPLING)
     return (factors, float(defect)) if defect <= MAX_DEFECT * norm(factors.core) else None
+
+
+def _agrees_to_rounding(matrix: sp.csr_array, factors: LowRank, probes: np.ndarray) -> bool:
+    """In every row, with the columns brought to one size: then it holds in any units."""
+    sizes = abs(matrix)
+    columns = sizes.T @ np.ones(matrix.shape[0])
+    weights = np.divide(1, columns, out=np.zeros_like(columns), where=columns > 1e-300)
+    misfits = np.abs(matrix @ (weights[:, None] * probes) - factors @ (weights[:, None] * probes))
+    return bool(np.all(misfits.max(axis=1) <= 4 * NEGLIGIBLE * (sizes @ weights)))
 
 
 def _by_products(matrix: Matrix) -> tuple[LowRank, float] | None:

@@ -15,7 +15,7 @@ from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.solver.implicit import ImplicitPlan, ImplicitRun
 from qlbig.solver.loop import Hook, Run
-from qlbig.solver.planning import Plan, make_plan
+from qlbig.solver.planning import Plan, dense_is_possible, make_plan
 from qlbig.spaces.adi import Adi
 from qlbig.spaces.base import Space
 from qlbig.spaces.dense import DenseSpace
@@ -70,7 +70,9 @@ class Driver:
             return []
         budget = replace(plan.budget, baseline=plan.budget.baseline + space.bytes - operator.bytes)
         tries: list[Callable[[], Space]] = [lambda: Adi(operator, sources, budget)] if operator.any_shift else []
-        if plan.dense_beyond < math.inf:
+        # Bases that span everything have made any method a dense one already.
+        is_whole = space.sizes == plan.equation.shape and not operator.layout[0].split
+        if plan.dense_beyond < math.inf or (is_whole and dense_is_possible(plan.equation, budget)):
             tries.insert(0 if space.dimension > plan.dense_beyond else 1, lambda: DenseSpace(plan.equation))
         return tries
 

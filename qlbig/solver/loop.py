@@ -125,6 +125,8 @@ class Run:
         """The answers, and by what factor they are too rough. None are made while the estimates say so already."""
         assessments = [Assessment(self.space, ansatz, self.scalar, root, self.options) for root in roots]
         self.shortfall = max((assessment.shortfall for assessment in assessments), default=0.0)
+        if any(root.status is not Status.CONVERGED for root in roots) and not _is_trusted(ansatz):
+            self.shortfall = np.inf  # M and N may be why the search has failed
         if self.shortfall > 1 and not last:
             return [], self.shortfall
         full_rank = any(f.needs_full_rank for f, _ in self.equation.terms)

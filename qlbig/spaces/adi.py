@@ -38,8 +38,9 @@ from qlbig.spaces.krylov.side import Images, residual_image
 from qlbig.spaces.krylov.sources import Sources
 from qlbig.status import Status
 
-# Real shifts this far apart take the error of every mode on the real axis down a hundredfold in one round.
-RATIO = 5.0
+# Real shifts this far apart take the error of every mode on the real axis down a hundredfold in one round. Tenfold is
+# counted on.
+RATIO, LEFT_BY_A_ROUND = 5.0, 0.1
 # Ritz values this near the real axis are served by those shifts.
 NEARLY_REAL = 0.5
 # Ritz values come from this many of the newest columns, and are used until the residual should have fallen this much.
@@ -120,7 +121,7 @@ class Adi(Space):
         self.limit, self._room = str(budget), budget.room - RESERVE
         self._real_shifts = _real_shifts(operator, self._room)
         dtype = np.result_type(*(pencil.dtype for pencil in operator.distinct))
-        self._sides = []
+        self._real, self._sides = dtype.kind == "f", []
         for index, (solver, _) in enumerate(operator.solvers):
             solver.release(list(solver.prepared))
             # A shift that is moved off an eigenvalue would no longer be the one that the residual is updated with.
@@ -146,9 +147,9 @@ class Adi(Space):
         return self._room - sum(side.columns.size * side.columns.column_bytes for side in self._sides)
 
     def advance(self, target: float) -> Stop | None:
-        if not self._real_shifts or self._residuals[-1] <= EPSILON:
+        if not self._real_shifts or max(self._residuals[-2:]) <= EPSILON:
             return AT_ROUNDING_FLOOR
-        if min(self._residuals[-PATIENCE:]) > min(self._residuals[:-PATIENCE], default=math.inf) / 2:
+        if min(self._residuals[-PATIENCE:]) > min(self._residuals[1:-PATIENCE], default=math.inf) / 2:
             return Stop(Status.STAGNATED, "neither projection nor ADI steps bring it down")
         if self.dimension > MOST_COLUMNS:
             return Stop(Status.STAGNATED, f"X needs more than {MOST_COLUMNS} columns: its modes are hardly damped")
@@ -180,8 +181,8 @@ class Adi(Space):
         if not perturbed or len(self._residuals) < 2:
             return replace(member(weights), doubts=np.inf)
         # A mode off the real axis falls no faster than the residual is seen to.
-        rate = min(self._residuals[-1] / self._residuals[-2], 0.99)
-        earlier = (max(1, 3 * rate / (1 - rate)), member(weights * (np.arange(len(weights)) < self._earlier)))
+        rate = min(self._residuals[-1] / (self._residuals[-2] or 1), 0.99)
+        earlier = (max(LEFT_BY_A_ROUND, 3 * rate / (1 - rate)), member(weights * (np.arange(len(weights)) < self._earlier)))
         rounded = (REFINEMENT_SAFETY, member(weights * (1 + np.array(self._errors) + 4 * EPSILON)))
         defects = self.sources.defects
         doubts = defects * self.operator.inverse_norm(self._room) if defects.any() else defects
@@ -204,7 +205,7 @@ class Adi(Space):
             raise MemoryError
         before = self.dimension
         with np.errstate(all="ignore"):
-            shifts = shift, shift.conjugate()
+            shifts = shift, shift if self._real else shift.conjugate()
             error = sum(side.step(own, self.spare) for side, own in zip(self._sides, shifts, strict=False))
         blocks = (self.dimension - before) // self._sides[0].residual.shape[1]
         self._weights += [2 * shift.real] * blocks
@@ -236,7 +237,7 @@ class Adi(Space):
         shifts: list[complex] = []
         while norm(weights) > RITZ_GAIN:
             shifts.append(complex(values[np.argmax(weights)]))
-            for shift in (shifts[-1], shifts[-1].conjugate())[: 2 if self._sides[0].columns.dtype.kind == "f" else 1]:
+            for shift in (shifts[-1], shifts[-1].conjugate())[: 1 + self._real]:
                 weights = weights * np.abs((values - shift) / (values + shift.conjugate()))
         return [shift.conjugate() for shift in shifts]
 
