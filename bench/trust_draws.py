@@ -198,7 +198,9 @@ def _reference_solver(left: Side, right: Side) -> Callable[[np.ndarray], np.ndar
     return solve
 
 
-def _linear(rng: Generator, f: str, gap: float, M: np.ndarray, N: list[np.ndarray], states: np.ndarray, others: np.ndarray) -> Any:
+def _linear(
+    rng: Generator, f: str, gap: float, M: np.ndarray, N: list[np.ndarray], states: np.ndarray, others: np.ndarray
+) -> Any:
     n, m = M.shape
 
     def weight() -> tuple[qlbig.Trace, np.ndarray]:

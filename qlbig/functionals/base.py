@@ -30,7 +30,8 @@ class Ansatz:
         residual: The largest relative residual of M and the Nᵢ in their own Sylvester equations.
         perturbations: Less accurate M and N in the same frame, each with a weight: the error of anything computed from
             this ansatz is taken to be at most its largest weighted difference from one of them.
-        doubts: Bounds on the errors of M and the Nᵢ, balanced and in the nuclear norm, wherever those errors lie.
+        doubts: Bounds on the errors of M and the Nᵢ, balanced and in the Frobenius norm, wherever those errors lie.
+        nuclear: How many times as large those bounds are in the nuclear norm.
         norm_D: ‖D‖.
         norm_C: Each ‖Cᵢ‖.
         cosines: For several terms, the inner products of the Cᵢ / ‖Cᵢ‖.
@@ -45,6 +46,7 @@ class Ansatz:
     perturbations: tuple[tuple[float, Ansatz], ...] = ()
     cosines: np.ndarray | None = None
     doubts: np.ndarray | float = 0.0
+    nuclear: float = 1.0
 
     def core(self, sigma: Sigma) -> np.ndarray:
         """M + Σ σᵢ Nᵢ."""

@@ -127,7 +127,7 @@ class LinearSystem(ScalarEquation):
             ],
             axis=0,
         )
-        if (doubts := np.broadcast_to(ansatz.doubts, table.shape[1])).any():
+        if (doubts := np.broadcast_to(ansatz.nuclear * ansatz.doubts, table.shape[1])).any():
             doubt += np.transpose([self.change_within(ansatz.frame, ansatz.M, size) for size in doubts])
         system = np.eye(len(table)) - table[:, 1:]
         slope = max(np.linalg.eigvals(table[:, 1:]).tolist(), key=abs)

@@ -140,7 +140,8 @@ class Assessment:
         frame, largest = self.ansatz.frame, np.zeros(len(self.sigma))
         for weight, perturbed in self.ansatz.perturbations:
             largest = np.fmax(largest, weight * self.scalar.difference(frame, self.core, perturbed.core(self.sigma)))
-        largest = np.fmax(largest, np.abs(self.scalar.change_within(frame, self.core, self.ansatz.doubt(self.sigma))))
+        nuclear = self.ansatz.nuclear * self.ansatz.doubt(self.sigma)
+        largest = np.fmax(largest, np.abs(self.scalar.change_within(frame, self.core, nuclear)))
         return np.atleast_1d(self.scalar.sigma_shift(self.root, largest))
 
     def _sigma_of(self, core: np.ndarray) -> tuple[np.ndarray, Sigma]:

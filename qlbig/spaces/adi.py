@@ -182,7 +182,10 @@ class Adi(Space):
             return replace(member(weights), doubts=np.inf)
         # A mode off the real axis falls no faster than the residual is seen to.
         rate = min(self._residuals[-1] / (self._residuals[-2] or 1), 0.99)
-        earlier = (max(LEFT_BY_A_ROUND, 3 * rate / (1 - rate)), member(weights * (np.arange(len(weights)) < self._earlier)))
+        earlier = (
+            max(LEFT_BY_A_ROUND, 3 * rate / (1 - rate)),
+            member(weights * (np.arange(len(weights)) < self._earlier)),
+        )
         rounded = (REFINEMENT_SAFETY, member(weights * (1 + np.array(self._errors) + 4 * EPSILON)))
         defects = self.sources.defects
         doubts = defects * self.operator.inverse_norm(self._room) if defects.any() else defects

@@ -144,7 +144,8 @@ class Projection(Space):
         perturbations = tuple(
             (min(1.0, EXTRAPOLATION_SAFETY * best.residual / it.residual), member(it)) for it in earlier
         )
-        return replace(member(best), perturbations=perturbations, doubts=self._doubts(best))
+        nuclear = np.sqrt(2 * self.sources.rank)  # the residual has about twice the data's rank
+        return replace(member(best), perturbations=perturbations, doubts=self._doubts(best), nuclear=nuclear)
 
     def estimate(self, sigma: np.ndarray, core: np.ndarray | None = None) -> float:
         if core is None and not self.is_scaled:
@@ -285,14 +286,14 @@ class Projection(Space):
         return expansions
 
     def _doubts(self, best: Galerkin) -> np.ndarray:
-        """E = L⁻¹(R), and R has about twice the data's rank. The projected operator shows what nonnormality adds."""
+        """E = L⁻¹(R). The projected operator shows what nonnormality adds."""
         sizes = np.array([norm(misfit) for misfit in best.misfits]) + self.sources.defects
         sizes += [EPSILON * self.operator.norm * norm(core) for core in best.cores]
         if not sizes.any() or not min(best.sizes):
             return np.where(sizes > 0, np.inf, 0)
         self.operator.centre = self.operator.centre or best.operator.centre()
         growth = max(self.operator.inverse_norm(self._room), best.operator.inverse_norm())
-        return np.where(sizes > 0, growth, 0) * sizes * np.sqrt(2 * self.sources.rank)
+        return np.where(sizes > 0, growth, 0) * sizes
 
     def _bases(self) -> tuple[np.ndarray, np.ndarray | None]:
         return self.sides[0].basis.vectors, self.sides[1].basis.vectors if len(self.sides) == 2 else None
