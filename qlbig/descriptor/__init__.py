@@ -1,4 +1,4 @@
-"""Pencils with a singular mass matrix: the projectors onto their finite eigenvalues."""
+"""Equations with a singular mass matrix, solved on the pencils' finite eigenvalues."""
 
 from qlbig.descriptor.splitting import Split, split_pencil
 

@@ -21,6 +21,7 @@ from qlbig.linsolve.choice import direct_backend
 from qlbig.matrices.pencil import Pencil, by_components, multiply
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import norm
+from qlbig.runtime.types import Matrix
 
 Inverse = Callable[[np.ndarray], np.ndarray]
 
@@ -82,7 +83,8 @@ def equilibrate(matrix: sp.csr_array) -> tuple[sp.dia_array, sp.dia_array]:
         rows, columns = (rows - means[0]) / 2, (columns - means[1]) / 2
     rows, columns = np.exp2(rows), np.exp2(columns)
     for _ in range(SWEEPS):
-        rows, columns = np.sqrt(rows / (sizes @ columns)), np.sqrt(columns / (sizes.T @ rows))
+        sums = rows * (sizes @ columns), columns * (sizes.T @ rows)
+        rows, columns = (scales / np.sqrt(own + (own == 0)) for scales, own in zip((rows, columns), sums, strict=True))
     return sp.diags_array(np.exp2(np.round(np.log2(rows)))), sp.diags_array(np.exp2(np.round(np.log2(columns))))
 
 
@@ -118,14 +120,13 @@ def find_dependence(matrix: sp.csr_array, noise: sp.csr_array, partners: np.ndar
     rows, columns = equilibrate(abs(noise) + ROUNDING * abs(matrix))
     matrix, noise = (sp.csr_array((rows @ part @ columns)[:, partners].T) for part in (matrix, noise))
     scales, margin = rows.diagonal(), np.inf
-    entries = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))]
-    for members, least, null, errors in _null_spaces(matrix, noise, row_blocks):
+    entries = [[np.zeros(0, int)] * 4]
+    for members, least, basis in _null_spaces(matrix, noise, row_blocks):
         margin = min(margin, least)
-        if null.size:
-            pivots, null, errors = _echelon_form(null, errors)
-            units = scales[members, None] / scales[members[pivots]]
-            places = np.broadcast_arrays(members[pivots], members[:, None])
-            entries.append((places[0].ravel(), places[1].ravel(), (units * null).ravel(), (units * errors).ravel()))
+        if basis:
+            replaced = members[basis.pivots]
+            units, places = scales[members, None] / scales[replaced], np.broadcast_arrays(replaced, members[:, None])
+            entries.append([part.ravel() for part in (*places, units * basis.vectors, units * basis.errors)])
     replaced, used, *values = map(np.concatenate, zip(*entries, strict=True))
     combinations, errors = (sp.csr_array((part, (replaced, used)), (size, size)) for part in values)
     combinations.eliminate_zeros()
@@ -138,8 +139,21 @@ def within_blocks(matrix: sp.csr_array, row_blocks: np.ndarray, column_blocks: n
     return sp.csr_array((entries.data[inside], (entries.row[inside], entries.col[inside])), matrix.shape)
 
 
-NullSpace = tuple[float, np.ndarray, np.ndarray]
-"""The least singular value above the noise, the null vectors, and their errors."""
+class _NullBasis:
+    """The basis that is the identity in its pivot rows. Where a sparse basis exists, this one tends to be it."""
+
+    def __init__(self, null: np.ndarray, block: Matrix, noise: Matrix, least_squares: Inverse) -> None:
+        self.pivots = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
+        null = null @ np.linalg.inv(null[self.pivots])
+        # Refinement leaves each entry only the errors that the block's own entries explain.
+        correction, errors = (least_squares(part @ null) for part in (block, noise))
+        null, errors = null - correction + null @ correction[self.pivots], null @ errors[self.pivots] - errors
+        self.vectors = np.where(DROPPED * np.abs(null) > np.abs(errors) + ROUNDING, null, 0)
+        self.errors = errors + DROPPED * (null - self.vectors)
+
+
+NullSpace = tuple[float, _NullBasis | None]
+"""The least singular value above the noise, and the null vectors if there are any."""
 
 
 def _null_spaces(
@@ -154,7 +168,7 @@ def _null_spaces(
             continue
         stack, errors = (_stacked(part, members) for part in (matrix, noise))
         least = np.linalg.svd(stack, compute_uv=False)[:, -1]
-        yield members[0], least[least > 1].min(initial=np.inf), np.zeros(0), np.zeros(0)
+        yield members[0], least[least > 1].min(initial=np.inf), None
         yield from ((members[index], *_by_svd(stack[index], errors[index])) for index in np.flatnonzero(least <= 1))
 
 
@@ -169,8 +183,9 @@ def _stacked(matrix: sp.csr_array, members: np.ndarray) -> np.ndarray:
 def _by_svd(block: np.ndarray, noise: np.ndarray) -> NullSpace:
     left, values, adjoint = np.linalg.svd(block)
     rank, right = np.count_nonzero(values > 1), adjoint.conj().T
-    errors = right[:, :rank] / -values[:rank] @ (left[:, :rank].conj().T @ (noise @ right[:, rank:]))
-    return values[:rank].min(initial=np.inf), right[:, rank:], errors
+    inverse = right[:, :rank] / values[:rank] @ left[:, :rank].conj().T
+    basis = _NullBasis(right[:, rank:], block, noise, inverse.dot) if rank < len(block) else None
+    return values[:rank].min(initial=np.inf), basis
 
 
 def _by_iteration(block: sp.csr_array, noise: sp.csr_array) -> NullSpace:
@@ -189,7 +204,7 @@ def _by_iteration(block: sp.csr_array, noise: sp.csr_array) -> NullSpace:
         _, values, adjoint = np.linalg.svd(multiply(block, basis), full_matrices=False)
         if values[0] > 1:
             null = basis @ adjoint[values <= 1].conj().T
-            return values[values > 1].min(), null, -inverse(multiply(noise, null))
+            return values[values > 1].min(), _NullBasis(null, block, noise, inverse) if null.size else None
         width *= 4
     if size**2 > MOST_ENTRIES:
         raise InputError(
@@ -197,13 +212,3 @@ def _by_iteration(block: sp.csr_array, noise: sp.csr_array) -> NullSpace:
             "write the model so that its constraints are zero rows of the mass matrix"
         )
     return _by_svd(block.toarray(), noise.toarray())
-
-
-def _echelon_form(null: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The basis that is the identity in its pivot rows. Where a sparse basis exists, this one tends to be it."""
-    pivots = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
-    mix = np.linalg.inv(null[pivots])
-    null, errors = null @ mix, errors @ mix
-    errors = errors - null @ errors[pivots]
-    dropped = np.where(DROPPED * np.abs(null) > np.abs(errors) + ROUNDING, 0, null)
-    return pivots, null - dropped, errors + DROPPED * dropped

@@ -42,20 +42,20 @@ class Reduction:
 
     Attributes:
         finite: The number of finite eigenvalues.
-        doubt: The largest share by which the noise has changed a null vector or an inverse.
-        partners: For each row, the column that it is matched with in that first term.
+        noise: A sample of the errors of `middle`, from the last digits of the entries.
     """
 
-    def __init__(self, pencil: Pencil) -> None:
+    def __init__(self, pencil: Pencil, pairing: sp.csr_array | None) -> None:
         self._names = "the pencil ({}, {})".format(*pencil.names)
         self.middle = Series.of(pencil.mass, pencil.matrix)
         self.left = self.right = Series.of(sp.eye_array(self.middle.size))
         self.finite = self.middle.size
-        self._noise = Series.of(rounding_errors(pencil.mass, 0), rounding_errors(pencil.matrix, 1))
-        self.doubt = 0.0
+        self.noise = Series.of(rounding_errors(pencil.mass, 0), rounding_errors(pencil.matrix, 1))
+        if pairing is not None:
+            self._transform(Series.of(pairing), self.right)
         for step in range(2 * MOST_STEPS):
-            self.partners = _matching(self.middle.term(0))
-            if self.partners.min() < 0:
+            self._partners = _matching(self.middle.term(0))
+            if self._partners.min() < 0:
                 self._differentiate()
             elif self._is_invertible(seed=2 + step):
                 break
@@ -64,7 +64,7 @@ class Reduction:
 
     def _differentiate(self) -> None:
         """Divide by z the rows that compete for too few columns, and multiply those columns by z."""
-        rows, columns = _overdetermined(self.middle.term(0), self.partners)
+        rows, columns = _overdetermined(self.middle.term(0), self._partners)
         self.finite -= int(rows.sum() - columns.sum())
         if self.finite < 0 or _matching(sum(map(abs, self.middle.terms.values()), self.middle.term(-1))).min() < 0:
             raise SingularEquationError(
@@ -76,22 +76,22 @@ class Reduction:
     def _is_invertible(self, seed: int) -> bool:
         """Factorise the constant term, or else combine its dependent rows."""
         self._transform(*map(Series.of, equilibrate(self.middle.term(0))))
-        constant, noise = self.middle.term(0), self._noise.term(0)
+        constant, noise = self.middle.term(0), self.noise.term(0)
         doubt = np.inf
         with suppress(SingularShift):
             self.factors = factorise(constant)
             doubt = sensitivity(constant, noise, self.factors.solve)
-        dependence = None if doubt <= INSENSITIVE else find_dependence(constant, noise, self.partners)
+        dependence = None if doubt <= INSENSITIVE else find_dependence(constant, noise, self._partners)
         if dependence and dependence.combinations.nnz:
-            self._note(1 / dependence.margin)
+            self._require_certain(1 / dependence.margin)
             self._combine(dependence, seed)
             return False
-        self._note(doubt)
+        self._require_certain(doubt)
         return True
 
     def _transform(self, rows: Series, columns: Series) -> None:
         self.left, self.right = rows @ self.left, self.right @ columns
-        self.middle, self._noise = rows @ self.middle @ columns, rows @ self._noise @ columns
+        self.middle, self.noise = rows @ self.middle @ columns, rows @ self.noise @ columns
 
     def _combine(self, dependence: Dependence, seed: int) -> None:
         """Replace the dependent rows. What cancels to within its noise becomes an exact zero."""
@@ -100,23 +100,22 @@ class Reduction:
         terms, noises = {}, {}
         for power, term in self.middle.terms.items():
             new, sizes = mix @ term, abs(mix) @ abs(term)
-            noise = mix @ self._noise.term(power) + dependence.noise @ term
+            noise = mix @ self.noise.term(power) + dependence.noise @ term
             dropped = new - new.multiply(DROPPED * abs(new) > abs(noise) + ROUNDING * sizes)
             new, noise = new - dropped, noise + DROPPED * dropped + rounding_errors(sizes, MOST_STEPS * seed + power)
             if power == 0:
                 blocks = dependence.row_blocks, dependence.column_blocks
                 new, noise = new - within_blocks(new, *blocks), noise - within_blocks(noise, *blocks)
-            terms[power], noises[power] = kept @ term + new, kept @ self._noise.term(power) + noise
+            terms[power], noises[power] = kept @ term + new, kept @ self.noise.term(power) + noise
         self.left = Series.of(kept + mix) @ self.left
-        self.middle, self._noise = Series(size, terms), Series(size, noises)
+        self.middle, self.noise = Series(size, terms), Series(size, noises)
 
-    def _note(self, doubt: float) -> None:
+    def _require_certain(self, doubt: float) -> None:
         if not doubt <= MOST_DOUBT:
             raise InputError(
                 f"the finite and the infinite eigenvalues of {self._names} cannot be told apart: a rank depends on the "
                 "last digits of the entries; make the parts of the model that stand for zero exactly zero"
             )
-        self.doubt = max(self.doubt, doubt)
 
 
 def _matching(matrix: sp.csr_array) -> np.ndarray:

@@ -25,6 +25,9 @@ class Series:
     def T(self) -> Series:
         return Series(self.size, {power: sp.csr_array(term.T) for power, term in self.terms.items()})
 
+    def conj(self) -> Series:
+        return Series(self.size, {power: term.conj() for power, term in self.terms.items()})
+
     def term(self, power: int) -> sp.csr_array:
         return self.terms[power] if power in self.terms else sp.csr_array((self.size, self.size))
 

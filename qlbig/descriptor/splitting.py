@@ -6,17 +6,27 @@ infinite ones. So P_r = E⁻ E and P_l = E E⁻. With z = 1 / s each coefficient
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
+import scipy.sparse as sp
 
+from qlbig.descriptor.dependence import Inverse
+from qlbig.descriptor.pairing import row_pairing
 from qlbig.descriptor.reduction import Reduction
 from qlbig.descriptor.series import Series
 from qlbig.errors import InputError
 from qlbig.linsolve.base import Factors
+from qlbig.linsolve.probing import InverseIteration
+from qlbig.lowrank import conjugate
 from qlbig.matrices.pencil import Pencil, multiply
 from qlbig.runtime.types import Block
+
+# The noise is made large enough to decide ranks by. This share of it is still more than rounding leaves.
+NOISE_SHARE = 0.25
+# From this size on an iteration is tried before a factorisation. A mesh's mass matrix needs a few dozen steps.
+LARGE, MASS_STEPS, MASS_DIRECTIONS = 1000, 120, 4
 
 
 def split_pencil(pencil: Pencil) -> Split | None:
@@ -32,12 +42,14 @@ def split_pencil(pencil: Pencil) -> Split | None:
         raise InputError("descriptor=True does not work under MPI; solve this equation in one process")
     if not pencil.sparse:
         raise InputError("descriptor=True needs the entries of {} and {}, not a LinearOperator".format(*pencil.names))
-    found = Reduction(pencil)
+    if _is_plainly_invertible(pencil):
+        return None
+    pairing = row_pairing(pencil)
+    found = Reduction(pencil, pairing)
     if found.finite == pencil.rows.total:
         return None
-    return Split(
-        found.finite, found.doubt, Series.of(pencil.mass), found.left, found.middle, found.right, found.factors
-    )
+    series = Series.of(pencil.mass), found.left, found.middle, found.noise, found.right
+    return Split(found.finite, *series, found.factors, pairing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +58,59 @@ class Split:
 
     Attributes:
         finite: The number of finite eigenvalues.
-        doubt: By about what share errors in the last digits of the entries would change the projectors.
+        noise: A sample of the errors of `middle`.
+        pairing: The order and signs of the rows under which each stands beside its state, if not their own.
     """
 
     finite: int
-    doubt: float
     mass: Series
     rows: Series
     middle: Series
+    noise: Series
     columns: Series
     factors: Factors
+    pairing: sp.csr_array | None = None
 
     @cached_property
     def T(self) -> Split:
         """That of (Aᵀ, Eᵀ), whose P_l is this one's P_rᵀ and the other way round."""
-        return Split(self.finite, self.doubt, self.mass.T, self.columns.T, self.middle.T, self.rows.T, self.factors.T)
+        return Split(self.finite, self.mass.T, self.columns.T, self.middle.T, self.noise.T, self.rows.T, self.factors.T)
+
+    @cached_property
+    def blurred(self) -> Split:
+        """With the errors added, to first order: it differs from this one as this one may from the truth."""
+        errors = {power: NOISE_SHARE * self.noise.term(power).real for power in self.middle.terms}
+        middle = Series(self.middle.size, {power: term + errors[power] for power, term in self.middle.terms.items()})
+
+        def solve(inverse: Inverse, error: sp.csr_array, block: Block) -> Block:
+            return inverse(block - multiply(error, inverse(block)))
+
+        solves = (
+            partial(solve, self.factors.solve, errors[0]),
+            partial(solve, self.factors.solve_transposed, errors[0].T),
+        )
+        return replace(self, middle=middle, factors=Factors(*solves))
+
+    def conj(self) -> Split:
+        def conjugated(solve: Inverse) -> Inverse:
+            return lambda block: conjugate(solve(conjugate(block)))
+
+        series = self.mass.conj(), self.rows.conj(), self.middle.conj(), self.noise.conj(), self.columns.conj()
+        factors = Factors(conjugated(self.factors.solve), conjugated(self.factors.solve_transposed))
+        return Split(self.finite, *series, factors, self.pairing)
+
+    def reordered(self) -> Split:
+        """That of the pencil whose rows are multiplied by `pairing`."""
+        pairing = Series.of(self.pairing)
+        return replace(self, mass=pairing @ self.mass, rows=self.rows @ pairing.T, pairing=None)
+
+    def in_units_of(self, balanced: Pencil) -> Split:
+        if balanced.row_scales is None or balanced.state_scales is None:
+            return self
+        rows, states = (
+            Series.of(sp.diags_array(1 / scales)) for scales in (balanced.row_scales, balanced.state_scales)
+        )
+        return replace(self, mass=Series.of(balanced.mass), rows=self.rows @ rows, columns=states @ self.columns)
 
     def left(self, block: Block) -> Block:
         """P_l block."""
@@ -98,10 +148,19 @@ class Split:
             ]
             return sum((multiply(*pair) for pair in pairs), zero)
 
-        for power in range(min(inner.terms, default=0), max(powers) - min(outer.terms, default=0) + 1):
+        for power in range(min(inner.terms, default=0), max(powers, default=-1) - min(outer.terms, default=0) + 1):
             source = (multiply(inner.terms[power], block) if power in inner.terms else zero) - convolved(
                 self.middle, power
             )
             if source.any():
                 solved[power] = self.factors.solve(source)
         return [convolved(outer, power) for power in powers]
+
+
+def _is_plainly_invertible(pencil: Pencil) -> bool:
+    """Whether the mass's diagonal is enough to solve with it for a random vector, which no singular matrix allows."""
+    diagonal = pencil.mass.diagonal()[:, None]
+    if len(diagonal) < LARGE or not diagonal.all():
+        return False
+    probe = InverseIteration(pencil.apply_mass, pencil.rows, pencil.dtype, MASS_DIRECTIONS)
+    return probe.run(lambda residual, _: residual / diagonal, MASS_STEPS)

@@ -1,0 +1,180 @@
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.optimize
+import scipy.sparse as sp
+from numpy.linalg import norm
+
+import qlbig
+from qlbig import Equation, LowRank, Status, gallery
+from tests.descriptor.pencils import Weierstrass, circuit, normal, weierstrass
+from tests.kronecker import dense, distance
+
+
+def known_inverse(left, right, source):
+    """X with A X F + E X B = P_l source P_lᵀ, where `right` is the form of (Bᵀ, Fᵀ)."""
+    finite = left.into @ dense(source) @ right.into.T
+    return left.back @ scipy.linalg.solve_sylvester(left.J + 0j, right.J.T + 0j, finite) @ right.back.T
+
+
+def stokes_answer(equation):
+    """M and N on the divergence-free velocities, with the pressures that keep them so."""
+    A, count = equation.A.toarray(), int(equation.E.sum())
+    K, G = A[:count, :count], A[:count, count:]
+    free = scipy.linalg.null_space(G.T)
+    lift = np.vstack([free, -np.linalg.lstsq(G, K @ free)[0]])
+    forces = (free.T @ data.left[:count] for data in (equation.D, equation.C))
+    M, N = (lift @ scipy.linalg.solve_continuous_lyapunov(free.T @ K @ free, b @ b.T) @ lift.T for b in forces)
+    sigma = np.trace(equation.E @ M) / (1 + np.trace(equation.E @ N))
+    return M - sigma * N, sigma
+
+
+@pytest.mark.parametrize("method", ["dense", "rational"])
+@pytest.mark.parametrize("lyapunov", [True, False], ids=["Lyapunov", "Sylvester"])
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("index", range(4))
+def test_weierstrass_forms_match_their_known_answers(index, dtype, lyapunov, method):
+    rng = np.random.default_rng([index, dtype is complex, lyapunov])
+    left = weierstrass(rng, 24, index, dtype)
+    mirror = Weierstrass(left.W.conj(), left.J.conj(), left.N, left.T.conj())
+    right = mirror if lyapunov else weierstrass(rng, 24, (index + 2) % 4, dtype)
+    C, D = (LowRank(normal(rng, (24, 2), dtype), None if lyapunov else normal(rng, (24, 2), dtype)) for _ in "CD")
+    M, N = known_inverse(left, right, D), -known_inverse(left, right, C)
+    C, N = C / (9 * norm(M) * norm(N)), N / (9 * norm(M) * norm(N))
+    square = scipy.optimize.fixed_point(lambda sigma: norm(M + sigma * N) ** 2, 0.0, xtol=1e-13)
+    for f, sigma in ("trace(X)", np.trace(M) / (1 - np.trace(N))), (qlbig.FrobeniusSquared(), square):
+        equation = Equation(left.A, right.A.T, C, D, f, (left.E, right.E.T))
+        with warnings.catch_warnings(action="ignore", category=qlbig.MultipleSolutionsWarning):
+            result = qlbig.solve(equation, descriptor=True, method=method, sigma0=0)
+        assert result.converged and result.descriptor
+        assert distance(result.X, M + sigma * N) <= min(3 * result.error + 1e-12, 1e-6)
+        assert abs(result.sigma - sigma) <= 3 * result.sigma_error + 1e-12 * abs(sigma)
+
+
+@pytest.mark.parametrize("method", ["dense", "rational", "extended"])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_stokes_flow_has_its_pressures(method, shuffled):
+    equation = gallery.stokes(10)
+    X, sigma = stokes_answer(equation)
+    if shuffled:
+        rng = np.random.default_rng(0)
+        rows, states = (sp.eye_array(len(X), format="csr")[rng.permutation(len(X))] for _ in range(2))
+        rows = rows * rng.choice([-1, 1], len(X))
+        A, E = (rows @ matrix @ states.T for matrix in (equation.A, equation.E))
+        C, D, H = LowRank(rows @ equation.C.left), LowRank(rows @ equation.D.left), states @ equation.E @ states.T
+        equation, X = Equation(A, A.T, C, D, equation.f, E, {"H": H}), states @ X @ states.T
+    result = qlbig.solve(equation, descriptor=True, method=method)
+    assert result.method == method and result.sigma == pytest.approx(sigma, rel=1e-7)
+    assert distance(result.X, X) < 1e-6
+    R = qlbig.residual(equation, result.X, descriptor=True)
+    data = qlbig.residual(equation, 0 * result.X, descriptor=True)
+    assert R.norm() / data.norm() == pytest.approx(result.residual, rel=0.01)
+
+
+def test_data_of_full_rank_and_several_terms():
+    rng = np.random.default_rng(1)
+    left, right = weierstrass(rng, 15, 2), weierstrass(rng, 9, 3)
+    D, *C = normal(rng, (3, 15, 9))
+    H = normal(rng, (2, 9, 15))
+    M, *N = (known_inverse(left, right, source).real for source in (D, -C[0], -C[1]))
+    sigma = np.linalg.solve(np.eye(2) - np.einsum("iab,jba->ij", H, N), np.einsum("iab,ba->i", H, M))
+    equation = Equation(left.A, right.A.T, C, D, [qlbig.Trace(each) for each in H], (left.E, right.E.T))
+    assert distance(qlbig.solve(equation, descriptor=True).X, M + np.tensordot(sigma, N, 1)) < 1e-7
+
+
+def test_a_circuit_gives_one_gramian_by_both_methods():
+    A, E, inputs = circuit(np.random.default_rng(0), 150)
+    first, second = (
+        qlbig.solve_lyapunov(A, LowRank(inputs), mass=E, descriptor=True, method=name) for name in ("dense", "rational")
+    )
+    assert distance(second.X, first.X) < 1e-6
+
+
+def test_an_invertible_mass_gives_the_same_bits():
+    equation = gallery.finite_element(35)
+    plain, projected = (qlbig.solve(equation, descriptor=flag) for flag in (False, True))
+    assert plain.sigma == projected.sigma and np.array_equal(plain.X.left, projected.X.left)
+
+
+@pytest.mark.parametrize("method", ["dense", "rational"])
+@pytest.mark.parametrize("masses", [[0.0, 0, 0], [1.0, 1, 0]], ids=["no finite eigenvalue", "data beside them"])
+def test_data_without_a_finite_part_gives_zero(masses, method):
+    result = qlbig.solve_lyapunov(np.eye(3), np.diag([0.0, 0, 1]), mass=np.diag(masses), descriptor=True, method=method)
+    assert result.converged and result.X.norm() == 0
+
+
+def test_the_error_estimate_sees_a_part_that_the_residual_does_not():
+    equation = gallery.stokes(6)
+    X = stokes_answer(equation)[0]
+    error = np.zeros_like(X)
+    error[-1, -1] = 1e-3 * norm(X)  # between two pressures
+    assert qlbig.residual(equation, X + error, descriptor=True).norm() < 1e-10
+    error += 1e-3 * X
+    assert distance(qlbig.error_estimate(equation, X + error, descriptor=True), error) < 1e-4
+
+
+def test_an_x_outside_the_projectors_range_is_not_converged(monkeypatch):
+    """The residual is right, since the solver gets to see the true projector."""
+    verified = qlbig.descriptor.projected.ProjectedEquation.verified
+
+    def with_stray_pressure(equation, result):
+        stray = LowRank(np.eye(equation.shape[0])[-1], core=1e-2 * result.X.norm())
+        return verified(equation, replace(result, X=result.X + stray))
+
+    monkeypatch.setattr(qlbig.descriptor.projected.ProjectedEquation, "verified", with_stray_pressure)
+    with pytest.warns(qlbig.ConvergenceWarning, match="told apart"):
+        result = qlbig.solve(gallery.stokes(6), descriptor=True)
+    assert result.status is Status.STAGNATED and result.error > 3e-3
+
+
+@pytest.mark.parametrize("points", [8, 24])
+def test_a_solver_keeps_its_projectors_for_the_same_pencil_only(points, monkeypatch):
+    equation, solver, made = gallery.stokes(points), qlbig.Solver(descriptor=True), []
+    split_pencil = qlbig.descriptor.projected.split_pencil
+    monkeypatch.setattr(
+        qlbig.descriptor.projected, "split_pencil", lambda pencil: made.append(1) or split_pencil(pencil)
+    )
+    first = solver.solve(equation)
+    assert solver.solve(replace(equation, D=3 * equation.D)).sigma == pytest.approx(3 * first.sigma) and len(made) == 1
+    faster = replace(equation, A=2 * equation.A, B=2 * equation.B, C=2 * equation.C)
+    assert solver.solve(faster).sigma == pytest.approx(first.sigma / 2) and len(made) == 2
+
+
+def test_a_checkpoint_resumes_and_a_result_remembers(tmp_path):
+    equation, options = gallery.stokes(24), {"descriptor": True, "checkpoint": tmp_path / "state"}
+    whole = qlbig.solve(equation, descriptor=True)
+    with pytest.warns(qlbig.ConvergenceWarning, match="maxiter"):
+        qlbig.solve(equation, maxiter=4, **options)
+    resumed = qlbig.solve(equation, **options)
+    assert len(resumed.history) < len(whole.history) and distance(resumed.X, whole.X) < 1e-6
+    resumed.save(tmp_path / "result.h5")
+    assert qlbig.load(tmp_path / "result.h5").descriptor
+
+
+def test_an_f_that_inverts_x_is_refused():
+    with pytest.raises(qlbig.InputError, match="full rank"):
+        qlbig.solve(replace(gallery.stokes(5), f="trace(inv(X))"), descriptor=True)
+
+
+def public_model(folder, name):
+    """A, E and B of E ẋ = A x + B u."""
+    if name.startswith("NSE"):
+        A, E, B = (sp.csr_array(scipy.io.mmread(folder / f"{name}_{part}.mtx.gz")) for part in ("fullA", "MM", "B"))
+        return A, E, np.pad(B.toarray(), [(0, A.shape[0] - B.shape[0]), (0, 0)])
+    model = scipy.io.loadmat(folder / f"{name}.mat")
+    A, E, B = (sp.csr_array(matrix, dtype=float) for matrix in (model["A"], model["E"], model.get("B", model.get("b"))))
+    return A - 0.05 * E if name.startswith("bips") else A, E, B.toarray()
+
+
+@pytest.mark.parametrize(
+    ("name", "trace"), [("bips98_606", 1.9454934026e10), ("NSE_RE_100_lvl1", 558536.0124), ("g600", 0.00446149284)]
+)
+def test_public_models_with_shuffled_rows_and_columns(shared, name, trace):
+    A, E, B = public_model(shared / "benchmarks" / "descriptor", name)
+    rows, columns = (np.random.default_rng(seed).permutation(len(B)) for seed in (0, 1))
+    result = qlbig.solve_lyapunov(-A[rows][:, columns], LowRank(B[rows]), mass=E[rows][:, columns], descriptor=True)
+    assert result.X.trace() == pytest.approx(trace, rel=1e-6)
