@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= build/lowest
 
-.PHONY: demo test lint bench bench-quick docs mpi-env test-mpi test-slurm bench-mpi
+.PHONY: demo test lint bench bench-quick docs mpi-env test-lowest test-mpi test-slurm bench-mpi
 
 demo: .venv/.installed
 	$(BIN)/qlbig demo
 
 test: .venv/.installed-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# Each lower bound from `dependencies` to the extra `slurm` becomes a pin. The oldest Python has wheels for them all.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	sed -n '/^dependencies/,/^slurm/p' pyproject.toml | grep -oE '[a-z0-9_-]+>=[0-9.]+' | sed 's/>=/==/' >$(LOWEST)/pins
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/pins --editable ".[test]"
+	$(LOWEST)/bin/python -m pytest $(ARGS)
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .
@@ -20,7 +28,7 @@ bench: .venv/.installed-bench
 
 bench-quick: .venv/.installed-bench
 	$(BIN)/python -m bench --quick
-	for name in paper estimators nonlinear batch control; do $(BIN)/python -m bench.$$name --quick || exit; done
+	for name in paper estimators nonlinear batch control readers implicit; do $(BIN)/python -m bench.$$name --quick || exit; done
 
 docs: .venv/.installed-docs
 	$(BIN)/mkdocs build --strict

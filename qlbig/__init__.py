@@ -23,6 +23,7 @@ from qlbig.functionals.power import TracePower
 from qlbig.functionals.trace_of_function import TraceOfFunction
 from qlbig.implicit.matrix import ImplicitMatrix
 from qlbig.io import load, load_problem, read_matrix
+from qlbig.io.matrices import AmbiguousFileWarning
 from qlbig.lowrank import LowRank
 from qlbig.relations import error_estimate, residual, solution_trace
 from qlbig.result import Result
@@ -30,6 +31,7 @@ from qlbig.runtime.version import __version__ as __version__
 from qlbig.status import Status, Step
 
 __all__ = [
+    "AmbiguousFileWarning",
     "Bilinear",
     "ConvergenceWarning",
     "Equation",

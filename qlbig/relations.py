@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from qlbig.api import Solver
+from qlbig.descriptor.projected import ProjectedEquation, Projectors
 from qlbig.equation import Equation, pencils_of
 from qlbig.errors import InputError, NoSolutionError, SingularEquationError
 from qlbig.functionals.base import Functional
@@ -39,9 +40,13 @@ SAMPLED_STEP = 0.05
 UNRELIABLE = 1e-3
 
 
-def residual(equation: Equation, X: MatrixLike) -> LowRank:
-    """R = A X F + E X B + f(X) C − D, in factors. X is a `LowRank` or a full matrix."""
+def residual(equation: Equation, X: MatrixLike, descriptor: bool = False) -> LowRank:
+    """R = A X F + E X B + f(X) C − D, in factors. X is a `LowRank` or a full matrix.
+
+    With `descriptor`, C and D are projected onto the finite eigenvalues, as they are by that option of `solve`.
+    """
     X = _factors(_checked(X, equation), "X")
+    equation = Projectors(may_reorder=False).projected(equation) if descriptor else equation
     left, right = pencils_of(equation)
     with threads.pool():
         first = LowRank(left.apply(X.left), right.apply_mass(X.right), X.core, layout=X.layout)
@@ -61,11 +66,14 @@ def error_estimate(equation: Equation, X: MatrixLike, **options: Any) -> LowRank
     """
     X = _factors(_checked(X, equation), "X")
     solver = Solver(**{"rtol": ERROR_RTOL} | options)
+    posed = Projectors(may_reorder=False).projected(equation) if options.get("descriptor") else equation
 
     def inverse(source: Any) -> LowRank:
         return solver.solve(replace(equation, C=None, D=source)).X
 
-    error = inverse(residual(equation, X).compress(ERROR_RTOL**2))
+    error = inverse(residual(posed, X).compress(ERROR_RTOL**2))
+    if isinstance(posed, ProjectedEquation):
+        error = (error + posed.infinite_part(X)).compress(1e-10)
     if not equation.terms:
         return error
     directions = [-inverse(C) for _, C in equation.terms]

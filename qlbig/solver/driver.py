@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from qlbig.descriptor.dense import FiniteSpace
+from qlbig.descriptor.projected import ProjectedEquation, Projectors
 from qlbig.equation import Equation, pencils_of
 from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import rows_of, to_dense, with_matrices
@@ -36,8 +38,12 @@ class Driver:
         self._operator: SylvesterOperator | None = None
         self._implicit: ImplicitPlan | None = None
         self._matrices: tuple[object, ...] = ()
+        # The caller's own solver may have been made for the rows as they are.
+        self._projectors = Projectors(may_reorder=not callable(options.linear_solver))
 
     def results(self, equation: Equation, every: bool, started: float, hooks: Sequence[Hook]) -> list[Result]:
+        if self.options.descriptor:
+            equation = self._projectors.to_solve(equation)
         self._forget_other_pencils(equation)
         holder = self.space if isinstance(self.space, Projection) else self._operator
         held, holder = holder.bytes if holder else 0, None
@@ -61,6 +67,8 @@ class Driver:
             run.space.linear_seconds = results[0].linear_seconds
             results = min(run.results(every), results, key=_badness)
         self.space = None if isinstance(run.space, Adi) else run.space
+        if isinstance(equation, ProjectedEquation):
+            results = list(map(equation.verified, results))
         return [replace(result, seconds=time.perf_counter() - started) for result in results]
 
     def _second_tries(self, plan: Plan, space: Space) -> list[Callable[[], Space]]:
@@ -73,7 +81,7 @@ class Driver:
         # Bases that span everything have made any method a dense one already.
         is_whole = space.sizes == plan.equation.shape and not operator.layout[0].split
         if plan.dense_beyond < math.inf or (is_whole and dense_is_possible(plan.equation, budget)):
-            tries.insert(0 if space.dimension > plan.dense_beyond else 1, lambda: DenseSpace(plan.equation))
+            tries.insert(0 if space.dimension > plan.dense_beyond else 1, lambda: _dense_space(plan.equation))
         return tries
 
     def _forget_other_pencils(self, equation: Equation) -> None:
@@ -87,8 +95,8 @@ class Driver:
 
     def _space_for(self, plan: Plan) -> Space:
         if not plan.operator or not plan.sources:
-            if not isinstance(self.space, DenseSpace):
-                return DenseSpace(plan.equation)
+            if not isinstance(self.space, DenseSpace | FiniteSpace):
+                return _dense_space(plan.equation)
             self.space.pose(plan.equation)
             return self.space
         self._operator = plan.operator
@@ -107,6 +115,10 @@ class Driver:
         return result.status is Status.STAGNATED and (
             rough or (result.residual <= self.options.rtol and run.shortfall > 1)
         )
+
+
+def _dense_space(equation: Equation) -> Space:
+    return FiniteSpace(equation) if isinstance(equation, ProjectedEquation) else DenseSpace(equation)
 
 
 def _badness(results: list[Result]) -> tuple[bool, float, float]:

@@ -77,6 +77,7 @@ class Run:
         self.scalar = scalar if scalar.oblique else Orthonormalised(scalar)
         self._shared: SharedEigenvalue | None = None
         self._cleared: set[complex] = set()
+        self._without_sigma: list[Step] = []
         for hook in self.hooks:
             hook.started(self)
 
@@ -149,6 +150,8 @@ class Run:
             self.steps += 1
             self._track()
             self.record(self._residuals()[0], self.sigma)
+            residual = float(self.space.ansatz().residual)
+            self._without_sigma.append(replace(self.history[-1], residual=residual, sigma=self.public(None)))
         return Stop(Status.INTERRUPTED, "the run was asked to stop")
 
     def record(self, residual: float, sigma: Sigma | None, phase: str = "projection") -> None:
@@ -202,8 +205,12 @@ class Run:
 
     def _finish(self, ansatz: Ansatz, roots: list[Root], answers: list[Answer], stop: Stop | None) -> list[Result]:
         results, earlier = [], list(self.history)
+        followed = roots[0] if roots else None
+        if len(roots) > 1 and self._knows_sigma():
+            followed = min(roots, key=lambda root: np.abs(root.sigma - self.sigma).max())
         for root, answer in zip(roots, answers, strict=False):
-            self.history = list(earlier)
+            # The steps followed one root. For another, they tell only how accurate M and N were.
+            self.history = list(earlier if root is followed else self._without_sigma)
             for iterate in root.iterates:
                 self.record(self._iterate_residual(ansatz, iterate, root, answer), iterate, "sigma")
             self.record(answer.residual, answer.sigma, "final")

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 from scipy.sparse.linalg import LinearOperator
 
+from qlbig.descriptor.dense import basis_bytes
+from qlbig.descriptor.operator import FiniteOperator
+from qlbig.descriptor.projected import ProjectedEquation, finite_shape
 from qlbig.equation import Equation
 from qlbig.errors import InputError
 from qlbig.linsolve.choice import bytes_for
@@ -71,7 +74,7 @@ class Plan:
         if self.implicit:
             return self.implicit.memory
         if not self.operator or not self.sources:
-            return self.budget.baseline + dense_bytes(self.equation)
+            return self.budget.baseline + _dense_bytes(self.equation)
         columns, factors, memory = max(self.sources.rank, 1), 0, self.budget.baseline + RESERVE + ALLOCATOR_SLACK
         for index, (solver, poles) in enumerate(self.operator.solvers):
             held, fresh = (2, MANY_POLES) if solver.backend.iterative else (len(poles.active),) * 2
@@ -85,21 +88,25 @@ def make_plan(equation: Equation, options: Options, operator: SylvesterOperator 
     rows = rows_of(equation.A)
     budget = Budget.now(options.max_memory, held).among(rows)
     if takes_implicit(equation, options, budget):
+        if isinstance(equation, ProjectedEquation):
+            raise InputError("descriptor=True with a singular mass matrix does not work with method='implicit'")
         return Plan(equation, budget, implicit=ImplicitPlan(equation, options, budget))
     if _is_dense_anyway(equation, options, budget):
         return Plan(equation, budget)
+    if isinstance(equation, ProjectedEquation):
+        operator = operator or FiniteOperator(equation, options)
     operator = operator or SylvesterOperator(equation, options)
     factored = _factored_data(equation, operator, options, budget)
     if factored is None:
         return Plan(equation, budget)
     sources = stack_sources(factored, operator.distinct)
     require_in_range(sources.given.norms)
-    if _may_choose_dense(equation, options, budget) and sources.rank > max(equation.shape) / VECTORS_PER_RANK:
+    if _may_choose_dense(equation, options, budget) and sources.rank > max(finite_shape(equation)) / VECTORS_PER_RANK:
         return Plan(equation, budget)
     can_give_way = options.method == "auto" and not rows.split and dense_is_possible(equation, budget)
     budget = Budget.now(options.max_memory, held).among(rows)  # the pencils and the data have taken their share
     operator.choose_solvers(max(sources.rank, 1), budget.room)
-    return Plan(equation, budget, operator, sources, max(equation.shape) / 3 if can_give_way else math.inf)
+    return Plan(equation, budget, operator, sources, max(finite_shape(equation)) / 3 if can_give_way else math.inf)
 
 
 def takes_implicit(equation: Equation, options: Options, budget: Budget) -> bool:
@@ -115,7 +122,7 @@ def takes_implicit(equation: Equation, options: Options, budget: Budget) -> bool
 
 
 def dense_is_possible(equation: Equation, budget: Budget) -> bool:
-    return max(equation.shape) <= DENSE_LIMIT and dense_bytes(equation) <= budget.room
+    return max(finite_shape(equation)) <= DENSE_LIMIT and _dense_bytes(equation) <= budget.room
 
 
 def _may_choose_dense(equation: Equation, options: Options, budget: Budget) -> bool:
@@ -135,7 +142,7 @@ def _is_dense_anyway(equation: Equation, options: Options, budget: Budget) -> bo
             f"f = {inverting[0]} needs X to have full rank, but a large low-rank X ({shape_text(equation.shape)}) has "
             f"no inverse; it takes {_dense_limit(equation)}"
         )
-    return max(equation.shape) <= SMALL and _may_choose_dense(equation, options, budget)
+    return max(finite_shape(equation)) <= SMALL and _may_choose_dense(equation, options, budget)
 
 
 def _factored_data(
@@ -146,7 +153,7 @@ def _factored_data(
     for name, given in _named_data(equation):
         matrix = scaled(given, *(pencil.row_scales for pencil in operator.pencils))
         found = factor(matrix)
-        if found is None and max(equation.shape) > DENSE_LIMIT:
+        if found is None and max(finite_shape(equation)) > DENSE_LIMIT:
             raise InputError(
                 f"{name} ({shape_text(equation.shape)}) has a rank above {MAX_RANK}, and a full-rank C or D is too "
                 f"large for {_dense_limit(equation)}; "
@@ -159,14 +166,18 @@ def _factored_data(
     return factored
 
 
+def _dense_bytes(equation: Equation) -> int:
+    return dense_bytes(equation, finite_shape(equation)) + basis_bytes(equation)
+
+
 def _dense_limit(equation: Equation) -> str:
-    return f"the dense path, which ends at {DENSE_LIMIT} rows and would need {bytes_text(dense_bytes(equation))} here"
+    return f"the dense path, which ends at {DENSE_LIMIT} rows and would need {bytes_text(_dense_bytes(equation))} here"
 
 
 def _require_room_for_dense(equation: Equation, budget: Budget) -> None:
-    if dense_bytes(equation) > budget.room:
+    if _dense_bytes(equation) > budget.room:
         raise InputError(
-            f"the dense path needs {bytes_text(dense_bytes(equation))} for X of {shape_text(equation.shape)}, "
+            f"the dense path needs {bytes_text(_dense_bytes(equation))} for X of {shape_text(equation.shape)}, "
             f"which {budget} does not leave; low-rank C and D with method='rational' need far less"
         )
 

@@ -75,6 +75,8 @@ class _Side:
         correction = self._solve(shift, misfit, room)
         self.solver.release([shift])
         solution += correction
+        if self.solver.mass_solve:  # large shifts magnify what rounding leaves on the infinite eigenvalues
+            solution = self.solver.mass_solve(pencil.apply_mass(solution), np.zeros(0))
         new = solution
         if shift.imag and self.columns.dtype.kind == "f":
             slope = shift.real / shift.imag
@@ -89,7 +91,9 @@ class _Side:
     def ritz_values(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of the newest columns, and how much of the residual lies at each."""
         pencil, rows = self.pencil, self.pencil.rows
-        basis = thin_qr(np.hstack([self.residual, self.columns.vectors[:, -WINDOW:]]), rows)[0]
+        # With a singular mass the residual itself lies outside the subspace of the finite eigenvalues.
+        source = self.solver.mass_solve(self.residual, np.zeros(0)) if self.solver.mass_solve else self.residual
+        basis = thin_qr(np.hstack([source, self.columns.vectors[:, -WINDOW:]]), rows)[0]
         mass = rows.inner(basis, pencil.apply_mass(basis))
         with suppress(np.linalg.LinAlgError, ValueError):
             values, vectors = scipy.linalg.eig(np.linalg.solve(mass, rows.inner(basis, pencil.apply(basis))))
@@ -126,6 +130,7 @@ class Adi(Space):
             solver.release(list(solver.prepared))
             # A shift that is moved off an eigenvalue would no longer be the one that the residual is updated with.
             exact = ShiftedSolver(solver.backend, operator.options, solver.scale, nudges=[0.0])
+            exact.mass_solve = solver.mass_solve
             self._sides.append(_Side(exact, sources.stacks[index], dtype, index))
         self._frame = ObliqueFrame(*self._bases(), operator.layout, operator.scales, unitary=False)
         self._certifier = Certifier(operator, sources)

@@ -27,9 +27,9 @@ MAX_REFINEMENTS = 16
 ILL_CONDITIONED = 1e10
 
 
-def dense_bytes(equation: Equation) -> int:
+def dense_bytes(equation: Equation, shape: tuple[int, int]) -> int:
     """The peak memory of the dense path: both pencils with their Schur forms, the cores, and an SVD's workspace."""
-    n, m = equation.shape
+    n, m = shape
     return equation.dtype.itemsize * (11 * (n * n + m * m) + (13 + 6 * len(equation.terms)) * n * m)
 
 

@@ -64,7 +64,7 @@ class SylvesterOperator:
 
     def least_masses(self, room: float) -> list[float]:
         """For each distinct pencil. Two singular masses share the eigenvalue ∞, and are refused."""
-        self._masses = self._masses or [least_mass(pencil, room) for pencil in self.distinct]
+        self._masses = self._masses or [self._least_mass(index, room) for index in range(len(self.distinct))]
         if not any(self._masses):
             raise singular_mass(self.distinct[0].names[1])
         return self._masses
@@ -73,9 +73,9 @@ class SylvesterOperator:
         """For each distinct pencil, as seen from `centre`: A + centre E and B − centre F give the same equation."""
         if not any(end.least for end in self._slow_ends):
             self._slow_ends = []
-            for sign, (solver, poles) in zip((1, -1), self.solvers, strict=False):
-                centre, own = sign * self.centre if self.any_shift else None, room - self.bytes + solver.bytes()
-                self._slow_ends.append(slow_end(solver, poles.active, centre, own))
+            for index, (solver, _) in enumerate(self.solvers):
+                centre = (-1) ** index * self.centre if self.any_shift else None
+                self._slow_ends.append(self._slow_end(index, centre, room - self.bytes + solver.bytes()))
         return self._slow_ends
 
     def inverse_norm(self, room: float) -> float:
@@ -109,6 +109,13 @@ class SylvesterOperator:
             Subspace(Side(solver.pencil, index), solver, poles, partial(self._poles, index, solver, columns, room))
             for index, (solver, poles) in enumerate(self.solvers)
         ]
+
+    def _least_mass(self, index: int, room: float) -> float:
+        return least_mass(self.distinct[index], room)
+
+    def _slow_end(self, index: int, centre: float | None, room: float) -> SlowEnd:
+        solver, poles = self.solvers[index]
+        return slow_end(solver, poles.active, centre, room)
 
     def _poles(self, index: int, solver: ShiftedSolver, columns: int, room: float) -> Poles:
         own, other = self.spectra[index], self.spectra[-1 - index]
