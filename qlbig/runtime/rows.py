@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -19,6 +20,8 @@ from qlbig.runtime.types import Block
 
 # Below this many entries a tall product is faster than handing it to a thread.
 THREADED_ENTRIES = 400_000
+# The same for the first factor of a product of square matrices.
+THREADED_SQUARE = 25_000
 # Tall products run over this many rows at a time, so that the thin operand stays in the cache.
 PRODUCT_ROWS = 8192
 # The partial results of such a product hold at most about this many entries.
@@ -26,7 +29,7 @@ PARTIAL_ENTRIES = 1_000_000
 # The QR factorisation of one chunk should fit in a core's cache, yet be tall enough to repay the merge.
 QR_ROWS = 2048
 # A matrix that is never held is made this many rows at a time: enough to repay the calls, yet a small part of it.
-STREAMED_ROWS, STREAMED_PARTS = (4096, 16384), 32
+STREAMED_ROWS, STREAMED_PARTS = (4096, 16384), 12
 # NumPy releases the GIL in a product or a QR factorisation only if the output has more entries than this.
 GIL_ENTRIES = 500
 
@@ -146,6 +149,13 @@ def combine(block: np.ndarray, coefficients: np.ndarray, out: np.ndarray | None 
 
     threads.each(part, shares(len(block), block.shape[1]))
     return out
+
+
+def product(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """Of dense matrices that every process holds whole. BLAS has one thread, so the pool shares out large ones."""
+    if first.size < THREADED_SQUARE or threads.count() == 1:
+        return reduce(np.matmul, others, first)
+    return np.vstack(threads.each(lambda rows: reduce(np.matmul, others, rows), np.array_split(first, threads.count())))
 
 
 def orthonormal(rows: Rows, block: np.ndarray, floor: float, against: tuple[np.ndarray, ...] = ()) -> np.ndarray:

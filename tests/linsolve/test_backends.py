@@ -1,9 +1,12 @@
+import gc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import qlbig
 from qlbig.linsolve.choice import BACKENDS, choose_backend
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.linsolve.structure import structure_of
 from qlbig.matrices.pencil import Pencil
 from qlbig.runtime import threads
@@ -63,3 +66,17 @@ def test_factors_made_in_a_thread_are_freed():
 
     held = [held_after_a_round() for _ in range(5)]
     assert held[-1] - held[1] < 2 * backend.costs().kept  # a leak would be three times this
+
+
+def test_factors_are_freed_with_the_solve_without_the_garbage_collector():
+    def solvers():
+        return sum(isinstance(item, ShiftedSolver) for item in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = solvers()
+        qlbig.solve(qlbig.gallery.heat(60))
+        assert solvers() == before
+    finally:
+        gc.enable()

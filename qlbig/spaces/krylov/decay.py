@@ -76,18 +76,18 @@ def slow_end(solver: ShiftedSolver, poles: list[complex], centre: complex | None
         return pencil.apply(block) + point * pencil.apply_mass(block) if point else pencil.apply(block)
 
     def precondition(shift: complex, residual: Block, tolerance: float) -> Block:
-        if shift not in solver.prepared and (solver.backend.iterative or solver.bytes([shift]) > room):
-            solver.release(list(solver.prepared))
-        if solver.bytes([shift]) > room:
-            raise MemoryError
         request = Request(solver, [shift], residual, np.clip([tolerance], TIGHTEST, LOOSEST))
-        try:
-            solution = solve_requests([request])[0][0]
-        except Breakdown:
-            if not solver.fall_back(room):
-                raise
-            return precondition(shift, residual, tolerance)
-        return solution if dtype.kind == "c" else solution.real
+        while True:
+            if shift not in solver.prepared and (solver.backend.iterative or solver.bytes([shift]) > room):
+                solver.release(list(solver.prepared))
+            if solver.bytes([shift]) > room:
+                raise MemoryError
+            try:
+                solution = solve_requests([request])[0][0]
+                return solution if dtype.kind == "c" else solution.real
+            except Breakdown:
+                if not solver.fall_back(room):
+                    raise
 
     probe = InverseIteration(product, pencil.rows, dtype, int(np.clip(vectors / 4, 2, MOST_STEPS)))
     with suppress(Breakdown, SingularShift, MemoryError), np.errstate(all="ignore"):

@@ -8,6 +8,7 @@ back as a direction of its own and is mended.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from qlbig.matrices.pencil import components
 from qlbig.matrices.small import is_hermitian
 from qlbig.matrices.sylvester import Reduction
 from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import product
 from qlbig.spaces.krylov.galerkin import Galerkin, both
 from qlbig.spaces.krylov.side import Images, Side
 from qlbig.spaces.krylov.sources import Sources
@@ -71,7 +73,7 @@ def residual_directions(sides: list[Side], sources: Sources, solution: Galerkin,
         for transposed, source, core in _views(index, len(sides), sources, solution.cores):
             other, reduction = projected[not transposed], solution.operator.reductions[not transposed]
             source, core = (source.T, core.T) if transposed else (source, core)
-            part = Images(core @ other.mass.T, core @ other.matrix.T, -source @ other.data.T)
+            part = Images(product(core, other.mass.T), product(core, other.matrix.T), -source @ other.data.T)
             if transposed and len(sides) == 1:
                 part, other, reduction = part.conj(), other.conj(), reduction.conj()
             parts.append(part)
@@ -107,13 +109,13 @@ def _fields(images: Images) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _image(images: Images, coefficients: Images) -> np.ndarray:
-    return images.matrix @ coefficients.matrix + images.mass @ coefficients.mass + images.data @ coefficients.data
+    return reduce(np.add, map(product, _fields(images), _fields(coefficients)))
 
 
 def _profile(image: np.ndarray, other: Images, reduction: Reduction) -> np.ndarray:
     """In the other side's eigenvectors, column j is the residual of one shifted system, (A + λⱼ E) x = g."""
     with np.errstate(all="ignore"):
-        lengths = np.linalg.norm(other.mass @ reduction.back, axis=0)
+        lengths = np.linalg.norm(product(other.mass, reduction.back), axis=0)
         return np.nan_to_num(np.linalg.norm(image @ (reduction.into.T * lengths), axis=0), posinf=0)
 
 

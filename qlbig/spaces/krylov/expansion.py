@@ -36,8 +36,6 @@ FIRST_STEP_SHARE = 1e-3
 # An inexact solve may leave this share of the residual that is asked for, but must always gain a digit or two.
 INNER_SHARE = 0.3
 LOOSEST_INNER = 0.02
-# Beside its new columns a step holds their right-hand sides and solutions, and then their products.
-WORKSPACE_COPIES = 2
 
 
 @dataclass
@@ -69,8 +67,11 @@ class Subspace:
         return directions * sum(2 if self.side.pencil.real and isinstance(shift, complex) else 1 for shift in shifts)
 
     def bytes(self, shifts: Sequence[complex] = (), directions: int = 0) -> int:
-        """The memory held during a step with these shifts; the sketch takes as much as four columns."""
-        columns = self.side.basis.size + (1 + WORKSPACE_COPIES) * self.width(shifts, directions) + 4
+        """The memory held during a step with these shifts: the new columns, their products, and one being made.
+
+        The sketch takes as much as four columns.
+        """
+        columns = self.side.basis.size + (2 + len(self.side.products)) * self.width(shifts, directions) + 4
         return self.solver.bytes(shifts) + columns * self.side.basis.column_bytes
 
     def step_work(self, directions: int) -> float:

@@ -24,12 +24,12 @@ MOST_PLANNED = 12
 NEARLY_REAL = 0.7
 # Only the points with the largest residual are tried as new poles.
 CANDIDATES = 40
-# The residual says little about the poles until this many steps after all have been used.
-WARM_UP = 3
+# The residual says little about the poles until all have been used, and this many steps more.
+WARM_UP = 1
 # Shifts that cost less than this share of a step are never worth keeping.
 CHEAP_SETUP = 0.25
 # A new pole gains most at its first use; over the rest of the run it saves about this share of that.
-SAVING_SHARE = 0.25
+SAVING_SHARE = 0.4
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from qlbig.matrices.balancing import inverted, scaled_rows
-from qlbig.matrices.pencil import Pencil, components, has_adjoint, multiply, multiply_adjoint
+from qlbig.matrices.pencil import Pencil, components, has_adjoint, is_hermitian, multiply_adjoint
 from qlbig.matrices.sketch import Sketch
-from qlbig.runtime.rows import combine
-from qlbig.runtime.types import Matrix
+from qlbig.runtime.rows import combine, product
+from qlbig.runtime.types import Block
 from qlbig.spaces.krylov.basis import Basis
 
 # A long run of columns, as from a checkpoint, is multiplied this many at a time.
@@ -37,8 +39,8 @@ class Images:
 
 def residual_image(left: Images, right: Images, core: np.ndarray, data: np.ndarray) -> np.ndarray:
     """A X F + E X B − G for X = V core Wᵀ and G with the core `data`, mapped on both sides."""
-    weighted = np.hstack([left.matrix @ core, left.mass @ core, left.data @ -data])
-    return weighted @ np.hstack([right.mass, right.matrix, right.data]).T
+    weighted = np.hstack([product(left.matrix, core), product(left.mass, core), left.data @ -data])
+    return product(weighted, np.hstack([right.mass, right.matrix, right.data]).T)
 
 
 class Side:
@@ -49,6 +51,7 @@ class Side:
     Attributes:
         projected: Vᴴ A V, Vᴴ E V and Vᴴ G.
         sketches: S A V, S E V and S G; for a balanced pencil, then the same in the caller's units.
+        products: What each new column is multiplied by.
     """
 
     def __init__(self, pencil: Pencil, stream: int) -> None:
@@ -60,6 +63,14 @@ class Side:
         self.projected = Images(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
         self._units = [None] if pencil.row_scales is None else [None, inverted(pencil.row_scales)]
         self.sketches = [Images(nothing, nothing, nothing) for _ in self._units]
+        self.products: dict[str, Callable[[Block], Block]] = {"matrix": pencil.apply}
+        self._hermitian = {"matrix": pencil.hermitian}
+        if pencil.mass is not None:
+            self.products["mass"] = pencil.apply_mass
+            self._hermitian["mass"] = pencil.hermitian or is_hermitian(pencil.mass)
+        for name, hermitian in self._hermitian.items():
+            if not hermitian and has_adjoint(matrix := getattr(pencil, name)):
+                self.products[f"{name} adjoint"] = partial(multiply_adjoint, matrix)
 
     @property
     def sketched(self) -> Images:
@@ -80,20 +91,26 @@ class Side:
         if self.pencil.real:
             pieces[:] = map(components, pieces)
         added = self.basis.extend(pieces)
-        self.project_new_columns()
+        self.project_new_columns(max(added, 1))
         return added
 
-    def project_new_columns(self) -> None:
-        for start in range(len(self.projected.matrix), self.basis.size, PRODUCT_COLUMNS):
-            V = self.basis.vectors[:, : start + PRODUCT_COLUMNS]
+    def project_new_columns(self, width: int = PRODUCT_COLUMNS) -> None:
+        for start in range(len(self.projected.matrix), self.basis.size, width):
+            V = self.basis.vectors[:, : start + width]
             new = V[:, start:]
-            product, weighed = self.pencil.apply(new), self.pencil.apply_mass(new)
-            matrix = self._bordered(self.projected.matrix, self.pencil.matrix, V, product)
-            mass = np.eye(V.shape[1])
-            if self.pencil.mass is not None:
-                mass = self._bordered(self.projected.mass, self.pencil.mass, V, weighed)
-            self.projected = Images(matrix, mass, np.vstack([self.projected.data, self.rows.inner(new, self.data)]))
-            self.sketches = list(map(Images.extended, self.sketches, self._sketched(product), self._sketched(weighed)))
+            # A pass over V takes about as long for twenty columns as for one, so all products share it.
+            products = np.empty((len(V), len(self.products) * new.shape[1]), self.pencil.dtype, order="F")
+            parts = dict(zip(self.products, np.hsplit(products, len(self.products)), strict=True))
+            for name, multiply in self.products.items():
+                parts[name][:] = multiply(new)
+            images = dict(zip(parts, np.hsplit(self.rows.inner(V, products), len(parts)), strict=True))
+            self.projected = Images(
+                self._bordered("matrix", V, images),
+                self._bordered("mass", V, images) if "mass" in images else np.eye(V.shape[1]),
+                np.vstack([self.projected.data, self.rows.inner(new, self.data)]),
+            )
+            sketched = self._sketched(parts["matrix"]), self._sketched(parts.get("mass", new))
+            self.sketches = list(map(Images.extended, self.sketches, *sketched))
 
     def vectors(self, coefficients: Images) -> np.ndarray:
         """A V a + E V e + G g for the coefficients (a, e, g)."""
@@ -115,16 +132,15 @@ class Side:
     def _sketched(self, block: np.ndarray) -> list[np.ndarray]:
         return [self._sketch(scaled_rows(block, units)) for units in self._units]
 
-    def _bordered(self, known: np.ndarray, matrix: Matrix, V: np.ndarray, product: np.ndarray) -> np.ndarray:
-        """Vᴴ matrix V, from its leading block and the product with V's new columns."""
+    def _bordered(self, name: str, V: Block, images: dict[str, np.ndarray]) -> np.ndarray:
+        """Vᴴ matrix V or Vᴴ mass V, from its leading block and Vᴴ times the products with the new columns."""
+        known, columns = getattr(self.projected, name), images[name]
         size = len(known)
-        old, new = V[:, :size], V[:, size:]
-        columns = self.rows.inner(V, product)
-        if self.pencil.hermitian:
+        if self._hermitian[name]:
             columns[size:] = (columns[size:] + columns[size:].conj().T) / 2
-            rows = columns[:size].conj().T
-        elif has_adjoint(matrix):
-            rows = self.rows.inner(multiply_adjoint(matrix, new), old)
+        adjoint = columns if self._hermitian[name] else images.get(f"{name} adjoint")
+        if adjoint is None:
+            rows = self.rows.inner(V[:, size:], self.products[name](V[:, :size]))
         else:
-            rows = self.rows.inner(new, multiply(matrix, old))
+            rows = adjoint[:size].conj().T
         return np.hstack([np.vstack([known, rows]), columns])

@@ -32,7 +32,12 @@ def estimate_spectrum(pencil: Pencil) -> Spectrum:
         ratios = np.abs(pencil.matrix.diagonal()[masses > 0]) / masses[masses > 0]
         highest = max(highest, 2 * ratios.max(initial=0))
         # A diffusion operator on a mesh d cells across has its eigenvalues within a factor of about d² / 10.
-        lowest = min(abs(smooth), 16 * typical / structure_of(pencil).depth ** 2)
+        depth = structure_of(pencil).depth
+        # A row that loses much of a constant, as at a fixed boundary, gets only what the mesh's whole depth conducts.
+        losses, conducted = np.abs(product[:, 1]), 2 * np.abs(pencil.matrix.diagonal()) / depth
+        with np.errstate(all="ignore"):
+            share = np.nansum(losses * (conducted / (losses + conducted))) / losses.sum()
+        lowest = min(abs(smooth) * (share if share > 0 else 1), 16 * typical / depth**2)
     else:
         # With fixed boundary values the constant vector's Rayleigh quotient is near the ends' geometric mean.
         lowest = min(abs(smooth), 10 * abs(smooth) * (abs(smooth) / highest))
