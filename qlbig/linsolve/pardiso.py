@@ -8,7 +8,9 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,11 +21,20 @@ from qlbig.linsolve.superlu import SuperLU
 from qlbig.matrices.pencil import Pencil
 from qlbig.runtime import threads
 
+if TYPE_CHECKING:
+    from pypardiso import PyPardisoSolver
+
 # PARDISO's codes for the kind of matrix, and for its errors.
 SYMMETRIC, GENERAL = -2, 11
 SINGULAR, OUT_OF_MEMORY, OVERFLOW = (-4, -7), (-2, -9), -8
 # Places in iparm, from 0. With the serial METIS and a declared number of threads the bits are repeatable.
 ORDERING, SERIAL_METIS, REPEATABLE_THREADS = 1, 2, 33
+
+
+@cache
+def _blank_solver(wrapper: ModuleType) -> PyPardisoSolver:
+    """Making one searches the disk for MKL, which takes longer than most factorisations, so it is copied."""
+    return wrapper.PyPardisoSolver(size_limit_storage=np.inf)
 
 
 class Pardiso(Direct):
@@ -37,8 +48,6 @@ class Pardiso(Direct):
         except ImportError as error:
             raise InputError(f"linear_solver='pardiso' needs `pip install qlbig[pardiso]`, on x86: {error}") from None
         self._wrapper = pardiso_wrapper
-        # Making a solver searches the disk for MKL, which takes longer than most factorisations.
-        self._blank = pardiso_wrapper.PyPardisoSolver(size_limit_storage=np.inf)
 
     def costs(self) -> Costs:
         """Like SuperLU's, except that its dense kernels make large separators cheap."""
@@ -62,7 +71,7 @@ class Pardiso(Direct):
         matrix = sp.csr_matrix(sp.triu(matrix) if symmetric else matrix)
         matrix.sort_indices()
         kind, count = SYMMETRIC if symmetric else GENERAL, max(self.threads, threads.count())
-        solver = copy.copy(self._blank)
+        solver = copy.copy(_blank_solver(self._wrapper))
         solver.pt, solver.iparm = np.zeros_like(solver.pt), np.zeros_like(solver.iparm)
         solver.set_matrix_type(kind)
         solver.libmkl.pardisoinit(solver.pt.ctypes, ctypes.byref(ctypes.c_int32(kind)), solver.iparm.ctypes)

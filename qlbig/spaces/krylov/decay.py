@@ -43,12 +43,14 @@ def least_mass(pencil: Pencil, room: float) -> float:
     """About the mass matrix's least singular value; 0 only if it is shown to be singular."""
     if pencil.mass is None:
         return 1.0
-    diagonal = pencil.mass.diagonal()[:, None] if pencil.sparse else np.ones((pencil.rows.size, 1))
-    if pencil.sparse and diagonal.all() and pencil.mass.nnz == len(diagonal):
-        return float(np.abs(diagonal).min())
-    probe = InverseIteration(pencil.apply_mass, pencil.rows, pencil.dtype, MASS_DIRECTIONS)
-    if diagonal.all() and probe.run(lambda residual, _: residual / diagonal, MASS_STEPS):
-        return min(probe.least, np.abs(diagonal).min()) if pencil.sparse else probe.least
+    rows = pencil.rows
+    diagonal = np.ones((rows.size, 1)) if pencil.borrowed else pencil.mass.diagonal()[:, None]
+    smallest = math.inf if pencil.borrowed else min(rows.gather(float(np.abs(diagonal).min(initial=math.inf))))
+    if not pencil.borrowed and smallest and pencil.mass.nnz == rows.total:
+        return smallest
+    probe = InverseIteration(pencil.apply_mass, rows, pencil.dtype, MASS_DIRECTIONS)
+    if smallest and probe.run(lambda residual, _: residual / diagonal, MASS_STEPS):
+        return min(probe.least, smallest)
     if has_singular_mass(pencil, room):
         return 0.0
     if pencil.sparse:
