@@ -14,6 +14,7 @@ from qlbig.errors import InputError
 from qlbig.linsolve.amg import Iterative, Jacobi, Multigrid
 from qlbig.linsolve.base import Backend, Breakdown, Direct, Factors, SingularShift, Solve
 from qlbig.linsolve.choice import DIGITS, bytes_for, cheapest, choose_backend, direct_backend, run_work
+from qlbig.linsolve.supernodal import Supernodal
 from qlbig.matrices.pencil import Pencil, by_components
 from qlbig.options import Options
 from qlbig.runtime import threads
@@ -172,8 +173,8 @@ def solve_requests(requests: Sequence[Request], prepare_together: bool = True) -
     for solver, _ in new:
         solver.backend.threads = -(-threads.count() // len(new))
     (run if prepare_together else _in_turn)(lambda item: item[0].prepare(item[1]), new)
-    if any(not solver.backend.iterative for solver, _ in new):
-        return_freed_memory()
+    if any(not solver.backend.iterative and not isinstance(solver.backend, Supernodal) for solver, _ in new):
+        return_freed_memory()  # rslab has an allocator of its own
 
     def solve(task: tuple[int, complex, slice]) -> np.ndarray:
         request, shift, columns = requests[task[0]], task[1], task[2]

@@ -99,10 +99,8 @@ class Side:
             V = self.basis.vectors[:, : start + width]
             new = V[:, start:]
             # A pass over V takes about as long for twenty columns as for one, so all products share it.
-            products = np.empty((len(V), len(self.products) * new.shape[1]), self.pencil.dtype, order="F")
+            products = self._side_by_side(new)
             parts = dict(zip(self.products, np.hsplit(products, len(self.products)), strict=True))
-            for name, multiply in self.products.items():
-                parts[name][:] = multiply(new)
             images = dict(zip(parts, np.hsplit(self.rows.inner(V, products), len(parts)), strict=True))
             self.projected = Images(
                 self._bordered("matrix", V, images),
@@ -131,6 +129,14 @@ class Side:
 
     def _sketched(self, block: np.ndarray) -> list[np.ndarray]:
         return [self._sketch(scaled_rows(block, units)) for units in self._units]
+
+    def _side_by_side(self, new: Block) -> Block:
+        if len(self.products) == 1:
+            return self.pencil.apply(new)
+        products = np.empty((len(new), len(self.products) * new.shape[1]), self.pencil.dtype, order="F")
+        for part, multiply in zip(np.hsplit(products, len(self.products)), self.products.values(), strict=True):
+            part[:] = multiply(new)
+        return products
 
     def _bordered(self, name: str, V: Block, images: dict[str, np.ndarray]) -> np.ndarray:
         """Vᴴ matrix V or Vᴴ mass V, from its leading block and Vᴴ times the products with the new columns."""
