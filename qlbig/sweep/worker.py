@@ -34,7 +34,9 @@ from qlbig.io.problem.document import Table
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime import threads
+from qlbig.runtime.memory import Budget
 from qlbig.runtime.signals import REQUEUE_SIGNALS, Listener, Stopped, listening
+from qlbig.solver.planning import takes_implicit
 from qlbig.sweep.grid import Case, case_name
 from qlbig.sweep.task import Task
 
@@ -106,7 +108,12 @@ def _solve(task: Task, case: Case, solver: GroupSolver, reader: GroupReader, lis
             if case_name(case.document, description) != case.name:
                 raise InputError("a matrix file has changed since the sweep began; run the sweep again")
         options = description.options | {"checkpoint": folder.file(case, "checkpoint"), "progress": False}
-        result = solver.solve_with(equation, options)
+        settings = Options.from_keywords(options)
+        if takes_implicit(equation, settings, Budget.now(settings.max_memory)):
+            with listener.stopping(at_once=True):  # it has no checkpoint, so a stopped case starts afresh
+                result = solver.solve_with(equation, options | {"checkpoint": None})
+        else:
+            result = solver.solve_with(equation, options)
         try:
             folder.keep_result(case, result, threads.allowed_threads())
         except InputError as error:  # a full disk is no fault of the case
