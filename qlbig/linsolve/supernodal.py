@@ -44,8 +44,8 @@ DISSECTION_SAVES = 2.0
 SERIAL_SOLVES = 2**62
 # Wider blocks are hardly faster for each column, and the factors would keep the workspace.
 SOLVE_COLUMNS = 8
-# The library's code and its threads' first pages.
-LIBRARY_BYTES = 16 * 2**20
+# The library's code and its threads' first pages, and the work of fetching them.
+LIBRARY_BYTES, START_WORK = 16 * 2**20, 3e7
 
 _first_user: int | None = None
 
@@ -108,7 +108,7 @@ class Supernodal(Direct):
     def remaining_setup(self) -> float:
         if self._analysed:
             return 0.0
-        return self._structure.links * (DISSECTION_WORK if self._dissection_pays() else MINIMUM_FILL_WORK)
+        return START_WORK + self._structure.links * (DISSECTION_WORK if self._dissection_pays() else MINIMUM_FILL_WORK)
 
     def holds_memory(self) -> bool:
         """rslab's allocator keeps about what the shifts shared, even when that is released."""

@@ -20,8 +20,8 @@ from qlbig.runtime.types import Block
 
 # Below this many entries a tall product is faster than handing it to a thread.
 THREADED_ENTRIES = 400_000
-# The same for the first factor of a product of square matrices.
-THREADED_SQUARE = 25_000
+# The same for the multiplications of a product of short matrices.
+THREADED_MULTIPLICATIONS = 20_000_000
 # Tall products run over this many rows at a time, so that the thin operand stays in the cache.
 PRODUCT_ROWS = 8192
 # The partial results of such a product hold at most about this many entries.
@@ -153,7 +153,7 @@ def combine(block: np.ndarray, coefficients: np.ndarray, out: np.ndarray | None 
 
 def product(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """Of dense matrices that every process holds whole. BLAS has one thread, so the pool shares out large ones."""
-    if first.size < THREADED_SQUARE or threads.count() == 1:
+    if first.size * others[0].shape[1] < THREADED_MULTIPLICATIONS or threads.count() == 1:
         return reduce(np.matmul, others, first)
     return np.vstack(threads.each(lambda rows: reduce(np.matmul, others, rows), np.array_split(first, threads.count())))
 

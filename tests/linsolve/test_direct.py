@@ -73,7 +73,7 @@ def test_superlu_takes_over_where_rslab_fails(monkeypatch):
 
 def test_superlu_takes_over_where_rslab_is_missing(monkeypatch):
     monkeypatch.setitem(sys.modules, "rslab", None)
-    assert qlbig.solve(qlbig.gallery.heat(50)).linear_solver == "superlu"
+    assert direct_backend(Pencil(grid_laplacian(50), None)).name == "superlu"
     with pytest.raises(qlbig.InputError, match="pip install rslab"):
         qlbig.solve(qlbig.gallery.heat(50), linear_solver="rslab")
 

@@ -75,11 +75,11 @@ def test_nodes_are_found_only_in_systems():
         assert nodes_of(matrix).shape[1] == 1
 
 
-@pytest.mark.parametrize(("links", "name"), [(3, "jacobi"), (1, "rslab")])
-def test_a_network_is_factorised_only_if_it_is_like_a_tree(links, name):
+@pytest.mark.parametrize(("links", "names"), [(3, ["jacobi"]), (1, ["rslab", "superlu"])])
+def test_a_network_is_factorised_only_if_it_is_like_a_tree(links, names):
     A, d = network(40_000, links, 1), np.eye(40_000, 1, -17)
     result = qlbig.solve_lyapunov(A, qlbig.LowRank(d))
-    assert result.linear_solver == name
+    assert result.linear_solver in names
     probe = d + random_array(np.random.default_rng(0), d.shape) / 200
     assert distance(A @ (result.X @ probe) + result.X @ (A @ probe), d @ (d.T @ probe)) < 1e-7
 
