@@ -24,7 +24,11 @@ from qlbig.status import Status
 # Data of full rank is projected as a dense matrix, up to the size that the dense method can hold.
 MOST_ENTRIES = 4000**2
 # This many random vectors measure a norm to within a factor of 2 or so, for which the same factor makes up.
-PROBES, PROBE_SAFETY = 3, 2.0
+PROBES, PROBE_SAFETY = 4, 2.0
+# The projectors may use this share of the error that X is allowed.
+ERROR_SHARE = 0.15
+# Projected data that is all error, and below this share of what was given, is what rounding has left of zero.
+VANISHED = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,18 +49,19 @@ class ProjectedEquation(Equation):
         left, right = (split.right(block) if split else block for split, block in sides)
         return X - LowRank(left, right, X.core)
 
-    def verified(self, result: Result) -> Result:
+    def verified(self, result: Result, sigma_rtol: float | None = None) -> Result:
         """The result with the projectors' share of its errors. No residual shows all of a part outside their range."""
-        errors = [self.doubt]
-        for split, X in zip(self.splits, (result.X, result.X.T), strict=True):
-            if split:
-                sample = X @ np.random.default_rng(0).standard_normal((X.shape[1], PROBES))
-                errors.append(PROBE_SAFETY * _distance(split.blurred.right(sample), sample))
-        added = sum(errors)
-        with np.errstate(all="ignore"):
-            of_sigma = np.nan_to_num(added * np.max(np.abs(result.sigma)) / np.abs(1 - result.rate))
-        result = replace(result, error=result.error + added, sigma_error=result.sigma_error + float(of_sigma))
-        if not result.converged or added <= result.rtol**0.5 / 2:
+        X, (left, right) = result.X, self.splits
+        symmetric = left is right and X.left is X.right and np.array_equal(X.core, X.core.T)
+        stray = _stray_share(left, X)
+        added = self.doubt + stray + (stray if symmetric else _stray_share(right, X.T))
+        if result.status is not Status.NON_UNIQUE and 0 < abs(1 - result.rate) < 1:
+            added /= abs(1 - result.rate)
+        of_sigma = float(np.nan_to_num(added * np.max(np.abs(result.sigma))))
+        result = replace(result, error=result.error + added, sigma_error=result.sigma_error + of_sigma)
+        # The loop has held the rest of the error to its tolerance, or has left it to sampling.
+        allowed = min(result.rtol**0.5, sigma_rtol if sigma_rtol and self.terms else np.inf)
+        if not result.converged or added <= ERROR_SHARE * allowed:
             return result
         message = f"the finite and the infinite eigenvalues can be told apart only so far that X is good to {added:.1e}"
         return replace(result, status=Status.STAGNATED, message=message)
@@ -95,7 +100,7 @@ class Projectors:
         pencils = pencils_of(equation)
         if not self._sides or not all(side.given.equals(new) for side, new in zip(self._sides, pencils, strict=True)):
             first = _Side.of(pencils[0], self.may_reorder)
-            mirrored = pencils[1].sparse and pencils[0].distance(pencils[1], conjugated=True) <= SAME_TO_ROUNDING
+            mirrored = _are_conjugate(*pencils)
             self._sides = [first, first.mirror(pencils[1]) if mirrored else _Side.of(pencils[1], self.may_reorder)]
         left, right = self._sides
         if not left.split and not right.split:
@@ -121,7 +126,10 @@ class Projectors:
         pairs = zip(first, second or right.projections(data.right), strict=True)
         blurred, sharp = (LowRank(columns, rows, data.core) for columns, rows in pairs)
         probes = np.random.default_rng(0).standard_normal((data.shape[1], PROBES))
-        return sharp, PROBE_SAFETY * _distance(blurred @ probes, sharp @ probes)
+        doubt = PROBE_SAFETY * _distance(blurred @ probes, sharp @ probes)
+        return (
+            (0 * sharp, 0.0) if doubt > 1 and norm(sharp @ probes) < VANISHED * norm(data @ probes) else (sharp, doubt)
+        )
 
 
 @dataclass(frozen=True)
@@ -172,6 +180,22 @@ def _factors(matrix: Matrix) -> LowRank:
             "descriptor=True; give a low-rank approximation as LowRank(left, right)"
         )
     return as_factors(matrix)
+
+
+def _are_conjugate(left: Pencil, right: Pencil) -> bool:
+    """Entry by entry: beside a penalty of 1e20, a product would show no difference at all."""
+    if left.mass is None or right.mass is None or not right.sparse or left.rows.total != right.rows.total:
+        return False
+    pairs = (left.matrix, right.matrix), (left.mass, right.mass)
+    return not any((abs(own - other.conj()) > SAME_TO_ROUNDING * abs(own)).nnz for own, other in pairs)
+
+
+def _stray_share(split: Split | None, X: LowRank) -> float:
+    """How far X's columns may be from the range of P_r."""
+    if not split:
+        return 0.0
+    sample = X @ np.random.default_rng(0).standard_normal((X.shape[1], PROBES))
+    return PROBE_SAFETY * _distance(split.blurred.right(sample), sample)
 
 
 def _distance(first: Block, second: Block) -> float:

@@ -21,6 +21,7 @@ from qlbig.linsolve.base import Factors
 from qlbig.linsolve.probing import InverseIteration
 from qlbig.lowrank import conjugate
 from qlbig.matrices.pencil import Pencil, multiply
+from qlbig.runtime import threads
 from qlbig.runtime.types import Block
 
 # The noise is made large enough to decide ranks by. This share of it is still more than rounding leaves.
@@ -143,17 +144,14 @@ class Split:
         zero = np.zeros(block.shape, np.result_type(block, self.middle.term(0).dtype), order="F")
 
         def convolved(series: Series, power: int) -> Block:
-            pairs = [
-                (series.terms[power - known], part) for known, part in solved.items() if power - known in series.terms
-            ]
-            return sum((multiply(*pair) for pair in pairs), zero)
+            known = [own for own in series.terms if power - own in solved]
+            return sum((multiply(series.terms[own], solved[power - own]) for own in known), zero)
 
         for power in range(min(inner.terms, default=0), max(powers, default=-1) - min(outer.terms, default=0) + 1):
-            source = (multiply(inner.terms[power], block) if power in inner.terms else zero) - convolved(
-                self.middle, power
-            )
+            source = multiply(inner.term(power), block) - convolved(self.middle, power)
             if source.any():
-                solved[power] = self.factors.solve(source)
+                pieces = np.array_split(source, min(threads.count(), source.shape[1]), axis=1)
+                solved[power] = np.hstack(threads.each(self.factors.solve, pieces))
         return [convolved(outer, power) for power in powers]
 
 

@@ -3,13 +3,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.io
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse as sp
 from numpy.linalg import norm
 
 import qlbig
+from bench.descriptor import TRACES, public_gramian
 from qlbig import Equation, LowRank, Status, gallery
 from tests.descriptor.pencils import Weierstrass, circuit, normal, weierstrass
 from tests.kronecker import dense, distance
@@ -118,12 +118,11 @@ def test_the_error_estimate_sees_a_part_that_the_residual_does_not():
 
 
 def test_an_x_outside_the_projectors_range_is_not_converged(monkeypatch):
-    """The residual is right, since the solver gets to see the true projector."""
     verified = qlbig.descriptor.projected.ProjectedEquation.verified
 
-    def with_stray_pressure(equation, result):
+    def with_stray_pressure(equation, result, *tolerances):
         stray = LowRank(np.eye(equation.shape[0])[-1], core=1e-2 * result.X.norm())
-        return verified(equation, replace(result, X=result.X + stray))
+        return verified(equation, replace(result, X=result.X + stray), *tolerances)
 
     monkeypatch.setattr(qlbig.descriptor.projected.ProjectedEquation, "verified", with_stray_pressure)
     with pytest.warns(qlbig.ConvergenceWarning, match="told apart"):
@@ -160,21 +159,20 @@ def test_an_f_that_inverts_x_is_refused():
         qlbig.solve(replace(gallery.stokes(5), f="trace(inv(X))"), descriptor=True)
 
 
-def public_model(folder, name):
-    """A, E and B of E ẋ = A x + B u."""
-    if name.startswith("NSE"):
-        A, E, B = (sp.csr_array(scipy.io.mmread(folder / f"{name}_{part}.mtx.gz")) for part in ("fullA", "MM", "B"))
-        return A, E, np.pad(B.toarray(), [(0, A.shape[0] - B.shape[0]), (0, 0)])
-    model = scipy.io.loadmat(folder / f"{name}.mat")
-    A, E, B = (sp.csr_array(matrix, dtype=float) for matrix in (model["A"], model["E"], model.get("B", model.get("b"))))
-    return A - 0.05 * E if name.startswith("bips") else A, E, B.toarray()
+def test_a_penalty_does_not_make_two_pencils_mirror_images():
+    A, E = np.array([[2.0, 1, 0], [3, 4, 0], [0, 0, 1e20]]), np.diag([1.0, 0, 0])
+    left, right = np.array([1, -3 / 4, 0]), np.array([1, -1 / 4, 0])
+    result = qlbig.solve_sylvester(A, A, np.diag([1.0, 0, 0]), mass=(E, E), descriptor=True)
+    assert distance(result.X, np.outer(left, right) / 2.5) < 1e-12
 
 
-@pytest.mark.parametrize(
-    ("name", "trace"), [("bips98_606", 1.9454934026e10), ("NSE_RE_100_lvl1", 558536.0124), ("g600", 0.00446149284)]
-)
-def test_public_models_with_shuffled_rows_and_columns(shared, name, trace):
-    A, E, B = public_model(shared / "benchmarks" / "descriptor", name)
-    rows, columns = (np.random.default_rng(seed).permutation(len(B)) for seed in (0, 1))
-    result = qlbig.solve_lyapunov(-A[rows][:, columns], LowRank(B[rows]), mass=E[rows][:, columns], descriptor=True)
-    assert result.X.trace() == pytest.approx(trace, rel=1e-6)
+def test_a_c_on_the_infinite_eigenvalues_drops_out():
+    rng = np.random.default_rng(0)
+    known, D = weierstrass(rng, 12, 2), LowRank(normal(rng, 12))
+    result = qlbig.solve(Equation(known.A, known.A.T, LowRank(known.W[:, -1]), D, mass=known.E), descriptor=True)
+    assert distance(result.X, known_inverse(known, known, D)) < 1e-7
+
+
+@pytest.mark.parametrize("name", TRACES)
+def test_public_models_with_shuffled_rows_and_columns(shared, name):
+    assert public_gramian(name, shuffled=True).X.trace() == pytest.approx(TRACES[name], rel=1e-6)

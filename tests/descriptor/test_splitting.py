@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -96,3 +98,10 @@ def test_a_mass_near_rounding_is_refused(size):
 def test_an_operator_is_refused():
     with pytest.raises(InputError, match="entries of A and E"):
         split_pencil(Pencil(aslinearoperator(np.eye(2)), np.diag([1.0, 0])))
+
+
+def test_rows_that_are_split_over_ranks_are_refused():
+    pencil = Pencil(np.eye(2), np.diag([1.0, 0]))
+    pencil.rows = SimpleNamespace(split=True)
+    with pytest.raises(InputError, match="descriptor=True does not work under MPI"):
+        split_pencil(pencil)
