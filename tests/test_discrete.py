@@ -4,8 +4,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from qlbig import ConvergenceWarning, InputError, LowRank, SingularEquationError
-from qlbig.discrete import solve_discrete_lyapunov
+from qlbig import ConvergenceWarning, InputError, LowRank, SingularEquationError, solve_discrete_lyapunov
 from tests.kronecker import random_array
 
 

@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from qlbig.control.adi import adi_factors
 from qlbig.control.dynamics import Dynamics
-from qlbig.control.gramians import GramianSolver, square_root
+from qlbig.control.gramians import GramianSolver, shortfalls_of, square_root
 from qlbig.matrices.operands import to_dense
 from qlbig.matrices.sylvester import SmallPencil, SmallSylvester
 from qlbig.result import Result
@@ -41,7 +42,7 @@ class Balanced:
 
     Attributes:
         size: ‖Z_P‖ ‖Eᴴ Z_Q‖, to which rounding in the values is proportional.
-        gramians: The results that all this comes from, perhaps in other units than the user's.
+        shortfalls: Why Gramians that all this comes from have not converged.
     """
 
     dynamics: Dynamics
@@ -49,7 +50,7 @@ class Balanced:
     C: np.ndarray
     values: np.ndarray
     size: float
-    gramians: tuple[Result, Result]
+    shortfalls: list[str]
 
     @cached_property
     def errors(self) -> np.ndarray:
@@ -72,39 +73,45 @@ class Balanced:
 
 
 def balance(
-    dynamics: Dynamics, B: Block, C: Block, gramians: tuple[Result, Result], options: Mapping[str, object]
+    dynamics: Dynamics, B: Block, C: Block, options: Mapping[str, object], known: tuple[Result, ...] = ()
 ) -> Balanced:
-    """From the system's Gramians. They are found again where the units, or the default rtol, make them too rough."""
-    options, may_tighten = {**options, "checkpoint": None}, options.get("rtol") is None
-    solver = GramianSolver(options)
-    for remaining in reversed(range(MOST_ROUNDS)):
+    """From the `known` Gramians, or new ones. Others follow while the units or the default rtol are too rough."""
+    gramians = known if all(each.converged for each in known) else ()
+    factors = None if gramians else adi_factors(dynamics, [B, C.conj().T], options)
+    scales = None if gramians or factors else dynamics.scales
+    solver, may_tighten = GramianSolver(options), options.get("rtol") is None
+    for attempt in range(MOST_ROUNDS):
+        remaining = attempt + 1 < MOST_ROUNDS
+        if scales:
+            dynamics, B, C = dynamics.scaled(*scales), scales[0][:, None] * B, C * scales[1]
+        gramians = () if factors else gramians or solver.pair(dynamics, B, C, attempt)
         with threads.pool():
-            Z_P, Z_Q = map(square_root, gramians)
+            Z_P, Z_Q = factors or map(square_root, gramians)
             by_state = _row_sizes(Z_P), _row_sizes(dynamics.T.weigh(Z_Q.conj()))
             by_row = _row_sizes(Z_Q), _row_sizes(dynamics.weigh(Z_P))
-            if remaining and any(norm(p) * norm(q) > WORST_UNITS * np.vdot(p, q) for p, q in (by_state, by_row)):
+            if remaining and any(norm(p) * norm(q) > WORST_UNITS * (p @ q) for p, q in (by_state, by_row)):
                 states = _units(*by_state)
-                rows = 1 / states if dynamics.E is None else _units(*by_row)
-                dynamics, B, C = dynamics.scaled(rows, states), rows[:, None] * B, C * states
+                scales = 1 / states if dynamics.E is None else _units(*by_row), states
             else:
-                balanced = _realisation(dynamics, B, C, Z_P, Z_Q, norm(by_state[0]) * norm(by_state[1]), gramians)
-                improvable = may_tighten and all(P.converged for P in gramians) and gramians[0].method != "dense"
+                size = norm(by_state[0]) * norm(by_state[1])
+                balanced = _realisation(dynamics, B, C, Z_P, Z_Q, size, shortfalls_of(gramians))
+                improvable = may_tighten and all(each.converged and each.method != "dense" for each in gramians)
                 if not (remaining and improvable and balanced.rough):
                     break
-                solver, may_tighten = GramianSolver(options, TIGHT_RTOL), False
-        gramians = solver.pair(dynamics, B, C)
+                solver, may_tighten, scales = GramianSolver(options, TIGHT_RTOL), False, None
+        factors, gramians = None, ()
     return balanced
 
 
 def _realisation(
-    dynamics: Dynamics, B: Block, C: Block, Z_P: Block, Z_Q: Block, size: float, gramians: tuple[Result, Result]
+    dynamics: Dynamics, B: Block, C: Block, Z_P: Block, Z_Q: Block, size: float, shortfalls: list[str]
 ) -> Balanced:
     rows = Rows(len(B))
     U, values, Vh = np.linalg.svd(rows.inner(Z_Q, dynamics.weigh(Z_P)), full_matrices=False)
     kept = values > len(values) * EPSILON * size
     left, right = (vectors[:, kept] / np.sqrt(values[kept]) for vectors in (U, Vh.conj().T))
     A, B = (left.conj().T @ rows.inner(Z_Q, block) for block in (dynamics.A @ Z_P, B))
-    return Balanced(Dynamics(A @ right, None, dynamics.discrete), B, C @ Z_P @ right, values[kept], size, gramians)
+    return Balanced(Dynamics(A @ right, None, dynamics.discrete), B, C @ Z_P @ right, values[kept], size, shortfalls)
 
 
 def _gramian(dynamics: Dynamics, B: np.ndarray) -> np.ndarray:

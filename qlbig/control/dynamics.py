@@ -14,7 +14,7 @@ from qlbig.descriptor import Split, split_pencil
 from qlbig.discrete import cayley
 from qlbig.linsolve.base import Direct
 from qlbig.linsolve.choice import direct_backend
-from qlbig.matrices.balancing import Scales, scaled, scaled_rows, scales_for
+from qlbig.matrices.balancing import scaled, scaled_rows, scales_for
 from qlbig.matrices.operands import to_dense
 from qlbig.matrices.pencil import Pencil
 from qlbig.runtime.types import Block
@@ -30,10 +30,10 @@ class Dynamics:
     E: Entries | None
     discrete: bool
 
-    @cached_property
+    @property
     def continuous(self) -> Dynamics:
         """The dynamics in continuous time that have the same Gramians."""
-        return Dynamics(*cayley(self.A, self.E), False) if self.discrete else self
+        return self._transformed if self.discrete else self
 
     @property
     def T(self) -> Dynamics:
@@ -52,29 +52,36 @@ class Dynamics:
         E = None if self.E is None else scaled(self.E, rows, states)
         return Dynamics(scaled(self.A, rows, states), E, self.discrete)
 
+    @cached_property
+    def scales(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The arguments of `scaled` that the solver balances with, unless the units are good as they are."""
+        pencil = Pencil(self.A, self.E)
+        return scales_for(pencil.matrix, pencil.mass)
+
     def poles(self) -> np.ndarray:
         """All of them, for an E with an inverse; by dense arithmetic."""
-        even = self._even[0]
-        A = to_dense(even.A)
-        return np.linalg.eigvals(A if even.E is None else np.linalg.solve(to_dense(even.E), A))
+        A, E = to_dense(self._even.A), self._even.E
+        return np.linalg.eigvals(A if E is None else np.linalg.solve(to_dense(E), A))
 
     def resolvent(self, point: complex) -> Callable[[Block], Block]:
         """Multiplies by (point · E − A)⁻¹. It, or its call, raises `SingularShift` or `LinAlgError` at a pole."""
-        even, rows, states = self._even
+        even, (rows, states) = self._even, self.scales or (None, None)
         solve: Callable[[Block], Block]
         if isinstance(even.A, np.ndarray):
             solve = partial(np.linalg.solve, point * even.weigh(np.eye(len(even.A))) - even.A)
         else:
-            solve = even._backend.factorise(complex(point)).solve
+            solve = self._backend.factorise(complex(point)).solve
         return lambda block: scaled_rows(solve(scaled_rows(block.astype(complex), rows)), states)
 
     @cached_property
-    def _even(self) -> tuple[Dynamics, Scales, Scales]:
-        """In units in which pivots can be told by their size, with the scales of the rows and the states."""
-        pencil = Pencil(self.A, self.E)
-        scales = scales_for(pencil.matrix, pencil.mass)
-        return (self.scaled(*scales), *scales) if scales else (replace(self), None, None)
+    def _transformed(self) -> Dynamics:
+        return Dynamics(*cayley(self.A, self.E), False)
+
+    @cached_property
+    def _even(self) -> Dynamics:
+        """In units in which pivots can be told by their size."""
+        return self.scaled(*self.scales) if self.scales else replace(self)
 
     @cached_property
     def _backend(self) -> Direct:
-        return direct_backend(Pencil(-self.A, self.E))
+        return direct_backend(Pencil(-self._even.A, self._even.E))

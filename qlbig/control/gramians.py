@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -44,13 +44,13 @@ class GramianSolver(Solver):
         super().__init__(**{**options, **({"rtol": aim} if self._default_rtol else {})})
         self._options = self._driver.options
 
-    def pair(self, dynamics: Dynamics, B: Block, C: Block) -> tuple[Result, Result]:
+    def pair(self, dynamics: Dynamics, B: Block, C: Block, attempt: int = 0) -> tuple[Result, Result]:
         """The controllability and the observability Gramian of a system that is checked to be stable."""
         if dynamics.split:
             self._options = replace(self._options, descriptor=True)
-        P = self.gramian(dynamics, B, "P")
+        P = self.gramian(dynamics, B, f"P{attempt or ''}")
         require_stable(dynamics, (P if P.method == "dense" else self._probe(dynamics)).M.left)
-        Q = self.gramian(dynamics.T, C.T, "Q")
+        Q = self.gramian(dynamics.T, C.T, f"Q{attempt or ''}")
         return P, replace(Q, X=Q.X.conj(), M=Q.M.conj())
 
     def gramian(self, dynamics: Dynamics, B: Block, name: str) -> Result:
@@ -76,7 +76,10 @@ class GramianSolver(Solver):
         size = dynamics.A.shape[0]
         options = replace(self._options, rtol=PROBE_SHARE / size, maxiter=PROBE_STEPS)
         options = replace(options, checkpoint=None, callback=None, progress=False)
-        return self._solved(dynamics, np.random.default_rng(options.seed).standard_normal((size, 1)), options)
+        source = np.random.default_rng(options.seed).standard_normal((size, 1))
+        if scales := dynamics.continuous.scales:
+            source /= scales[0][:, None]
+        return self._solved(dynamics, source, options)
 
     def _solved(self, dynamics: Dynamics, B: Block, options: Options) -> Result:
         pencil, self._driver.options = dynamics.continuous, options
@@ -96,3 +99,9 @@ class GramianSolver(Solver):
 def square_root(gramian: Result) -> Block:
     """Z with Z Zᴴ the Gramian before it was compressed: what is small in one Gramian may be large in the other."""
     return combine(gramian.M.left, positive_root(gramian.M.core))
+
+
+def shortfalls_of(gramians: Sequence[Result]) -> list[str]:
+    """A warning's text for each of P and Q that has not converged."""
+    named = zip(("controllability", "observability"), gramians, strict=False)
+    return [f"{each.status.name} in the {name} Gramian: {each.message}" for name, each in named if not each.converged]

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import warnings
 
+from qlbig.control.adi import adi_factors
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.gramians import GramianSolver, square_root
 from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.matrices.operands import as_matrix
 from qlbig.options import Options
 from qlbig.runtime import threads
+from qlbig.runtime.types import Block
 
 try:
     from pymor.algorithms.to_matrix import to_matrix
@@ -50,12 +52,20 @@ class LyapunovSolver(LyapunovSolverLR):
                 f"qlbig needs the entries of A and E, which pyMOR's to_matrix cannot give: {error}"
             ) from None
         dynamics, B = Dynamics(A, E, not equation.cont_time), equation.B.to_numpy()
-        solver = self._solver or GramianSolver(self.options)
-        self._solver = None if equation.trans else solver
-        # The conjugate of the adjoint equation is the transposed one, which the same factors serve.
-        result = solver.gramian(dynamics.T, B.conj(), "Q") if equation.trans else solver.gramian(dynamics, B, "P")
+        # The conjugate of the adjoint equation is the transposed one, which the same factorisations serve.
+        if equation.trans:
+            Z = self._factor(dynamics.T, B.conj(), "Q").conj()
+            self._solver = None
+        else:
+            Z = self._factor(dynamics, B, "P")
+        return equation.A.source.from_numpy(Z)
+
+    def _factor(self, dynamics: Dynamics, B: Block, name: str) -> Block:
+        if factors := adi_factors(dynamics, [B], self.options):
+            return factors[0]
+        self._solver = self._solver or GramianSolver(self.options)
+        result = self._solver.gramian(dynamics, B, name)
         if not result.converged:
-            warnings.warn(f"{result.status.name}: {result.message}", ConvergenceWarning, stacklevel=3)
-        with threads.pool():
-            Z = square_root(result)
-        return equation.A.source.from_numpy(Z.conj() if equation.trans else Z)
+            warnings.warn(f"{result.status.name}: {result.message}", ConvergenceWarning, stacklevel=4)
+        with threads.pool():  # a dense Gramian comes in the model's own units, where small states need care
+            return result.M.factor(rtol=1) if result.method == "dense" else square_root(result)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
@@ -17,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 from qlbig.control.balancing import Balanced, balance
 from qlbig.control.dynamics import Dynamics, Entries
 from qlbig.control.feedthrough import feedthrough
-from qlbig.control.gramians import GramianSolver
+from qlbig.control.gramians import GramianSolver, shortfalls_of
 from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.io.exports import write_variables
 from qlbig.linsolve.base import SingularShift
@@ -38,9 +37,9 @@ LARGEST_DENSE = 10_000
 
 
 @dataclass
-class _Solved:
+class _Known:
     options: Options
-    gramians: tuple[Result, Result]
+    gramians: tuple[Result, Result] | None = None
     parts: tuple[Balanced, np.ndarray] | None = None
 
 
@@ -48,7 +47,7 @@ class System:
     """E ẋ = A x + B u, y = C x + D u; with `discrete`, E xₖ₊₁ = A xₖ + B uₖ.
 
     The matrices are copied and read-only. The methods take the solver's options, with `rtol=1e-10` by default, and
-    share one pair of Gramians while those stay the same. They raise `UnstableSystemError` if there is none.
+    keep what they have computed while those stay the same. They raise `UnstableSystemError` if there are no Gramians.
 
     Args:
         A: n × n, sparse or dense, real or complex.
@@ -80,7 +79,7 @@ class System:
         D = _dense(0 if D is None else D, "D", (-1, shape[1] if shape[0] == 1 else 1))
         self._D = _dense(np.zeros(shape), "D", shape) if D.size == 1 and not D.any() else D
         require_shape(self.D, shape, "D", "(outputs × inputs)")
-        self._solved: _Solved | None = None
+        self._known: _Known | None = None
 
     A = property(lambda self: self._dynamics.A)
     B = property(lambda self: self._B)
@@ -92,9 +91,10 @@ class System:
 
     def gramians(self, **options: object) -> tuple[Result, Result]:
         """P with A P Eᴴ + E P Aᴴ + B Bᴴ = 0, and Q with Aᴴ Q E + Eᴴ Q A + Cᴴ C = 0, or their discrete forms."""
-        gramians = self._solve(options).gramians
-        _announce(gramians, stacklevel=3)
-        return gramians
+        known = self._known_for(options)
+        known.gramians = known.gramians or GramianSolver(options).pair(self._dynamics, self.B, self.C)
+        _announce(shortfalls_of(known.gramians), stacklevel=3)
+        return known.gramians
 
     def hankel_values(self, **options: object) -> np.ndarray:
         """The Hankel singular values that the Gramians resolve, the largest first."""
@@ -127,7 +127,7 @@ class System:
         matrices = A[:kept, :kept], balanced.B[:kept], balanced.C[:, :kept], D
         small = ReducedSystem(*matrices, discrete=self.discrete)
         small.error_bound = float(bounds[kept])
-        small.converged = all(gramian.converged for gramian in balanced.gramians)
+        small.converged = not balanced.shortfalls
         return small
 
     def response(self, frequencies: ArrayLike) -> np.ndarray:
@@ -167,20 +167,20 @@ class System:
         parts = [f"{count:,} {word}{'s' * (count != 1)}" for word, count in counts.items()]
         return ", ".join(parts + ["with E"] * (self.E is not None) + ["discrete"] * self.discrete)
 
-    def _solve(self, options: dict[str, object]) -> _Solved:
+    def _known_for(self, options: dict[str, object]) -> _Known:
         checked = Options.from_keywords(options)
-        if self._solved is None or self._solved.options != checked:
-            self._solved = _Solved(checked, GramianSolver(options).pair(self._dynamics, self.B, self.C))
-        return self._solved
+        if self._known is None or self._known.options != checked:
+            self._known = _Known(checked)
+        return self._known
 
     def _parts(self, options: dict[str, object]) -> tuple[Balanced, np.ndarray]:
         """The part of the system that vanishes at infinity, balanced, and the constant that is left there."""
-        solved = self._solve(options)
-        if not solved.parts:
-            balanced = balance(self._dynamics, self.B, self.C, solved.gramians, options)
-            solved.parts = balanced, feedthrough(self._dynamics, self.B, self.C, self.D, balanced)
-        _announce(solved.parts[0].gramians, stacklevel=4)
-        return solved.parts
+        known = self._known_for(options)
+        if not known.parts:
+            balanced = balance(self._dynamics, self.B, self.C, options, known.gramians or ())
+            known.parts = balanced, feedthrough(self._dynamics, self.B, self.C, self.D, balanced)
+        _announce(known.parts[0].shortfalls, stacklevel=4)
+        return known.parts
 
 
 class ReducedSystem(System):
@@ -219,11 +219,9 @@ def _stable_order(A: np.ndarray, discrete: bool) -> int:
     raise InputError(f"no truncation to at most {len(A)} states is stable; keep more states, or lower rtol")
 
 
-def _announce(gramians: Iterable[Result], stacklevel: int) -> None:
-    for name, gramian in zip(("controllability", "observability"), gramians, strict=True):
-        if not gramian.converged:
-            message = f"{gramian.status.name} in the {name} Gramian: {gramian.message}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+def _announce(shortfalls: list[str], stacklevel: int) -> None:
+    for message in shortfalls:
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
 
 
 def _square(value: MatrixLike, name: str) -> Entries:

@@ -8,7 +8,10 @@ import scipy.sparse as sp
 
 from qlbig import ConvergenceWarning, InputError
 from qlbig.control import System, UnstableSystemError, read_system
+from qlbig.linsolve.superlu import SuperLU
+from qlbig.linsolve.supernodal import Supernodal
 from tests.control.models import exact_gramians, exact_response, flow, largest_gain, random_system, rescaled
+from tests.kronecker import random_array
 
 FREQUENCIES = np.concatenate([[0], np.geomspace(0.01, 30, 20), -np.geomspace(0.01, 30, 20)])
 
@@ -35,7 +38,7 @@ def flow_values():
     return exact_gramians(flow())[2][:5]
 
 
-@pytest.mark.parametrize("decades", [0])
+@pytest.mark.parametrize("decades", [0, 16])
 def test_krylov_path_in_any_units(decades, flow_values):
     system = rescaled(flow(), decades)
     assert system.hankel_values()[:5] == pytest.approx(flow_values, 1e-5)
@@ -54,7 +57,7 @@ def test_units_that_only_B_and_C_show(size, with_mass):
     assert rescaled(system, 20).hankel_values()[:9] == pytest.approx(exact[:9], 1e-4)
 
 
-@pytest.mark.parametrize("decades", [0, 8])
+@pytest.mark.parametrize("decades", [0, 16])
 @pytest.mark.parametrize("name", ["building", "CDplayer", "heat-cont", "iss", "pde"])
 def test_published_models(name, decades, shared):
     path = shared / "benchmarks" / "slicot" / f"{name}.mat"
@@ -70,6 +73,41 @@ def test_published_models(name, decades, shared):
             small = system.reduce(order)
         assert np.linalg.eigvals(small.A).real.max() < 0
         assert largest_gain(small.response(frequencies) - response) <= small.error_bound
+
+
+@pytest.fixture
+def shifts(monkeypatch):
+    """The shift of every factorisation."""
+    seen = []
+    for backend in (SuperLU, Supernodal):
+
+        def counted(self, shift, factorise=backend.factorise):
+            seen.append(shift)
+            return factorise(self, shift)
+
+        monkeypatch.setattr(backend, "factorise", counted)
+    return seen
+
+
+def diffusion(is_complex=False, with_mass=False, discrete=False, shift=0.0):
+    """Hermitian, and with enough inputs for ADI."""
+    generator, size = np.random.default_rng(0), 402
+    side = np.exp(1j) if is_complex else 1
+    A = sp.diags_array([side, shift - 2.01, np.conj(side)], offsets=[-1, 0, 1], shape=(size, size))
+    E = sp.diags_array([0.1, 1, 0.1], offsets=[-1, 0, 1], shape=(size, size)) if with_mass else None
+    B, C = random_array(generator, (size, 6), is_complex), random_array(generator, (6, size), is_complex)
+    return System(sp.eye_array(size) + 0.3 * A if discrete else A, B, C, E=E, discrete=discrete)
+
+
+@pytest.mark.parametrize("kind", [{"is_complex": True, "with_mass": True}, {"discrete": True}], ids=str)
+def test_hermitian_models_factorise_each_shift_once(kind, shifts):
+    system = diffusion(**kind)
+    values = exact_gramians(system)[2]
+    assert system.hankel_values()[:25] == pytest.approx(values[:25], 1e-6)
+    positive = [shift for shift in shifts if shift > 0]  # ADI's sign; the solver's shifts are negative here
+    assert len(positive) == len(set(positive)) > 5
+    error = system.reduce(20).response([0, 0.1]) - system.response([0, 0.1])
+    assert largest_gain(error) <= system.reduce(20).error_bound
 
 
 def test_h2_norm():
@@ -124,6 +162,7 @@ def beside_flow(block, weight):
         (lambda: System(np.diag([0.5, -1]), [1, 1], [1, 1], discrete=True), "unit circle"),
         (lambda: System(-flow().A, flow().B, flow().C), "pole at"),
         (lambda: flow(shift=0.13), "pole at 0.0126"),
+        (lambda: diffusion(shift=0.0101), "pole at 3.92"),
         (lambda: beside_flow([[0.5]], 0), "pole at 0.5"),
         (lambda: beside_flow([[0.01, 2], [-2, 0.01]], 1e-9), "pole at 0.01[+-]2j"),
     ],

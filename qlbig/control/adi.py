@@ -1,0 +1,95 @@
+"""Gramians' factors straight from low-rank ADI, where the poles are real and factorisations are cheap.
+
+Balancing needs neither an orthonormal basis nor a compressed X, which with many inputs are most of a projection's work.
+With V = (p E − A)⁻¹ W, a step adds the columns √(2p) V to Z, and leaves the residual W Wᴴ with W − 2p E V for W. That
+multiplies W's part along each pole λ by (λ + p) / (λ − p).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from qlbig.control.dynamics import Dynamics
+from qlbig.linsolve.base import Direct, Factors, SingularShift
+from qlbig.linsolve.choice import direct_backend
+from qlbig.matrices.pencil import Pencil, by_components
+from qlbig.runtime import threads
+from qlbig.runtime.arrays import is_sparse
+from qlbig.runtime.rows import column_norms, norm
+from qlbig.runtime.types import Block
+from qlbig.solver.planning import SMALL
+from qlbig.spaces.krylov.spectrum import estimate_spectrum
+
+# The residual is the square of this. It is a hundredth of a projection's, whose error lies in the weak modes alone.
+REDUCTION = 1e-6
+# Using each shift this often halves the factorisations for a few more steps.
+USES = 2
+# That leaves some thirty of them. ADI beats projection while one costs less than this many solves of the block.
+CHEAP_FACTORISATION = 5.0
+# The shifts reach this factor beyond the guessed ends of the spectrum; the slow end comes from so many solves.
+MARGIN, INVERSE_STEPS = 2.0, 3
+# If the residual is still there when the shifts should have brought it this much lower, a pole lies elsewhere.
+OVERSHOOT = 1e-2
+
+
+def adi_factors(dynamics: Dynamics, blocks: list[Block], options: Mapping[str, object]) -> list[Block] | None:
+    """For each input matrix, its Gramian's factor; `None` where the solver is asked for, faster, or needed.
+
+    A random column goes along. No step shrinks its part along an unstable or infinite pole, so success rules them out.
+    """
+    A, E = dynamics.continuous.A, dynamics.continuous.E
+    if options.keys() - {"progress"} or A.shape[0] <= SMALL or not is_sparse(A):
+        return None
+    pencil = Pencil(-A, E)
+    parts = [part for part in (pencil.matrix, pencil.mass) if part is not None]
+    if not pencil.hermitian or any(part.diagonal().real.min() <= 0 for part in parts):
+        return None
+    start = np.hstack([*blocks, np.random.default_rng(0).standard_normal((A.shape[0], 1))])
+    backend = direct_backend(pencil)
+    if backend.too_large or backend.costs().setup > CHEAP_FACTORISATION * start.shape[1] * backend.costs().column:
+        return None
+    with threads.pool(), suppress(SingularShift), np.errstate(all="ignore"):
+        if steps := _steps(backend, start.astype(np.result_type(start, pencil.dtype))):
+            ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
+            return [np.hstack([step[:, columns] for step in steps]) for columns in map(slice, ends, ends[1:])]
+    return None
+
+
+def _steps(backend: Direct, W: Block) -> list[Block] | None:
+    pencil, sizes, steps = backend.pencil, column_norms(W), []
+    shifts = _shifts(backend, W[:, -1:])
+    while pair := list(islice(shifts, 2)):
+        for shift, factors in USES * list(zip(pair, threads.each(backend.factorise, pair), strict=True)):
+            parts = np.array_split(W, min(threads.count(), W.shape[1]), axis=1)
+            V = np.hstack(threads.each(partial(_solved, factors, pencil.real), parts))
+            W = W - 2 * shift * pencil.apply_mass(V)
+            steps.append(np.sqrt(2 * shift) * V)
+            if np.all(column_norms(W) <= REDUCTION * sizes):
+                return steps
+    return None
+
+
+def _shifts(backend: Direct, vector: Block) -> Iterator[float]:
+    """Leja points: each lies where those before it have left the most."""
+    pencil, factors = backend.pencil, backend.factorise(0.0)
+    for _ in range(INVERSE_STEPS):
+        vector = _solved(factors, pencil.real, pencil.apply_mass(vector / norm(vector)))
+    del factors
+    lowest = (np.vdot(vector, pencil.apply(vector)) / np.vdot(vector, pencil.apply_mass(vector))).real
+    if not lowest > 0:
+        return
+    points = np.geomspace(lowest / MARGIN, MARGIN * estimate_spectrum(pencil).highest, 2000)
+    left = np.ones(len(points))
+    while left.max() > OVERSHOOT * REDUCTION:
+        shift = float(points[np.argmax(left)])
+        left *= (np.abs(points - shift) / (points + shift)) ** USES
+        yield shift
+
+
+def _solved(factors: Factors, real: bool, block: Block) -> Block:
+    return by_components(factors.solve, block) if real and np.iscomplexobj(block) else factors.solve(block)
