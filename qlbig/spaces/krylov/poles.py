@@ -29,7 +29,7 @@ WARM_UP = 1
 # Shifts that cost less than this share of a step are never worth keeping.
 CHEAP_SETUP = 0.25
 # A new pole gains most at its first use; over the rest of the run it saves about this share of that.
-SAVING_SHARE = 0.4
+SAVING_SHARE = 0.3
 
 
 @dataclass(frozen=True)
