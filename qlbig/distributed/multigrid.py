@@ -97,9 +97,8 @@ class Part:
 
     def coarsened(self, step: sp.csr_array) -> Part:
         rows = self.rows.team.rows(self.rows.gather(step.shape[1]))
-        numbered = sp.csr_array(
-            (step.data, step.indices + np.int64(rows.start), step.indptr), (step.shape[0], rows.total)
-        )
+        columns = step.indices + np.int64(rows.start)
+        numbered = sp.csr_array((step.data, columns, step.indptr), (step.shape[0], rows.total))
         (theirs,), halo = _narrowed([self.halo.fetch(numbered)], rows)
         outer = [sp.csr_array(step.T @ (block @ theirs)) for block in self.outer]
         return Part(galerkin(self.matrix, step), coarse_mass(self.mass, step), outer, halo)
@@ -129,9 +128,8 @@ class SplitStencil(Stencil):
 
     def shifted(self, shift: complex) -> Shifted:
         inner, (outer, *mass) = self._inner.shifted(shift), self._outer
-        return Shifted(
-            inner, (outer + shift * mass[0] if mass else outer).astype(inner.dtype), self._border, self._halo
-        )
+        outer = outer + shift * mass[0] if mass else outer
+        return Shifted(inner, outer.astype(inner.dtype), self._border, self._halo)
 
     def magnitudes(self, shifted: Shifted) -> tuple[np.ndarray, np.ndarray]:
         diagonal, sums = self._inner.magnitudes(shifted.inner)

@@ -42,9 +42,7 @@ def numbering_for(pencil: Pencil) -> Numbering:
     """The caller's if it is good, or if there are many ranks and PETSc has no partitioner."""
     rows = cast(SplitRows, pencil.rows)
     block = local_rows(pencil.matrix.real)
-    distances = np.abs(
-        block.indices - np.repeat(np.arange(rows.start, rows.stop, dtype=block.indices.dtype), np.diff(block.indptr))
-    )
+    distances = np.abs(block.indices - np.repeat(np.arange(rows.start, rows.stop), np.diff(block.indptr)))
     if rows.sum(np.count_nonzero(distances > rows.largest_share() // 2)) <= FAR_SHARE * pencil.matrix.nnz:
         return Numbering(pencil)
     if rows.team.size <= FEW_RANKS:
@@ -82,10 +80,8 @@ class Renumbering(Numbering):
 
 def _sliced(block: sp.csr_array, rows: SplitRows) -> np.ndarray:
     team = rows.team
-    pieces, slices = (
-        team.exchange([block if rank == 0 else None for rank in range(team.size)]),
-        [np.zeros(0)] * team.size,
-    )
+    pieces = team.exchange([block if rank == 0 else None for rank in range(team.size)])
+    slices = [np.zeros(0)] * team.size
     if rows.leads:
         whole = stacked(pieces)
         nodes = nodes_of(whole)

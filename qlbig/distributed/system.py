@@ -63,7 +63,10 @@ class System:
         solver = self._solver
         if not PETSc.Options().hasName("ksp_rtol"):
             solver.setTolerances(rtol=tolerance)
-        solver.solve(target, unknown)
+        try:
+            solver.solve(target, unknown)
+        except PETSc.Error as error:
+            raise (error.__cause__ or error) from None  # petsc4py wraps what a `_Shell` has raised
         reason = solver.getConvergedReason()
         if reason > 0 and np.isfinite(unknown.norm()):
             return

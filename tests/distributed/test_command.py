@@ -120,6 +120,7 @@ def test_a_checkpoint_resumes_on_another_number_of_ranks(solve, tmp_path):
         (2, ["-pc_type", "nonsense"], None, 2, "nonsense"),
         (2, [], "between exchanges", 1, "no room on this rank"),
         (3, [], "inside PETSc", 1, "no room on this rank"),
+        (2, [], "inside the cycle", 1, "no room on this rank"),
         (2, ["-o", "result.h5"], "full disk", 2, "cannot write result.h5"),
     ],
 )

@@ -98,7 +98,7 @@ TRIALS = {
     "shuffled": lambda: solved(mixed_A, mixed_E),
     "shuffled flow": lambda: solved(mixed_flow, shift=0.01 + 0.02j),
     "partitioned": lambda: solved(mixed_flow, mixed_E, few_ranks=1),
-    "without multigrid": without_multigrid,
+    "without multigrid": lambda: PETSc.Sys.hasExternalPackage("mumps") and without_multigrid(),
     "after a singular shift": after_a_singular_shift,
     "large parcel": large_parcel,
     "packages": lambda: list(filter(PETSc.Sys.hasExternalPackage, ["mumps", *numbering.PARTITIONERS])),
