@@ -60,8 +60,7 @@ def main() -> int:
 
 def _ratios(options: argparse.Namespace, folder: Path) -> Record:
     launches = {"serial": {"ranks": 0, "python": options.serial_python}, "two ranks": {"ranks": 2}}
-    for launch in launches.values():  # an installed package has its bytecode; here these runs leave it
-        _run(_heat(folder, QUICK_POINTS), **launch)
+    _leave_bytecode(folder, *launches.values())
     records = {}
     for name, points in POINTS.items():
         if options.only not in (None, name):
@@ -82,7 +81,14 @@ def _preconditioners(options: argparse.Namespace, folder: Path) -> Record:
     points = QUICK_POINTS if options.quick else COMPARED_POINTS
     print(f"heat({points}, 3) on two ranks")
     launches = {name: {"ranks": 2, "petsc": flags} for name, flags in PRECONDITIONERS.items()}
+    _leave_bytecode(folder, launches["default"])
     return _compared(_heat(folder, points), launches | {"default on one rank": {"ranks": 1}}, options.repeats)
+
+
+def _leave_bytecode(folder: Path, *launches: Record) -> None:
+    """An installed package has it; here runs that are not timed compile it."""
+    for launch in launches:
+        _run(_heat(folder, QUICK_POINTS), **launch)
 
 
 def _compared(problem: Path, launches: dict[str, Record], repeats: int) -> Record:
