@@ -10,7 +10,6 @@ from qlbig.io.limits import naming
 from qlbig.io.matrices import petsc
 from qlbig.io.problem.assemble import MatrixReader, adjusted, selected
 from qlbig.io.problem.schema import Source
-from qlbig.io.text import open_file
 from qlbig.runtime.arrays import as_columns, require_finite
 from qlbig.runtime.rows import Rows
 from qlbig.runtime.types import Matrix
@@ -46,10 +45,8 @@ class SplitReader(MatrixReader):
 
     def _own_rows(self, source: Source) -> tuple[np.ndarray | sp.csr_array, SplitRows]:
         with naming(source.key):
-            with open_file(source.file) as stream:
-                by_rows = petsc.is_petsc(stream.read(8))
-            if not by_rows:
-                whole = adjusted(self.read(source.file, source.name), source)
+            if not petsc.has_whole_rows(source.file, source.name, source.reading):
+                whole = adjusted(self.stored(source), source)
                 rows = self.team.even_rows(whole.shape[0])
                 return (whole.tocsr() if sp.issparse(whole) else whole)[rows.start : rows.stop].copy(), rows
             shape = (*petsc.read_header(source.file, source.name).shape, 1)[:2]

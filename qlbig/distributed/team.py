@@ -69,7 +69,7 @@ class Team:
             return
         self._inside = True
         try:
-            with self._blas.limit(limits=min(self._cores, threads.allowed_threads())):
+            with threads.at_most(self._cores), self._blas.limit(limits=threads.allowed_threads()):
                 yield
                 self.roll_call("end")
         except _Elsewhere as carrier:

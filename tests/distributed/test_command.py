@@ -86,6 +86,19 @@ def test_petsc_files_are_read_by_rows_and_mpiexec_alone_chooses_petsc(solve, tmp
     np.testing.assert_allclose(X, M + v @ M @ v / (1 - v @ N @ v) * N, atol=1e-6)
 
 
+def test_a_stored_triangle_is_completed(solve, tmp_path):
+    A = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(70, 70), format="csr")
+    write_petsc(tmp_path / "A.bin", sp.triu(A, format="csr"))
+    write_petsc(tmp_path / "d.bin", np.ones(70))
+    (tmp_path / "problem.toml").write_text(
+        '[equation]\nA = { file = "A.bin", symmetry = "symmetric" }\nD = { left = "d.bin" }'
+    )
+    process = solve(2, "-o", "result.h5")
+    assert process.returncode == 0, process.stderr
+    exact = scipy.linalg.solve_continuous_lyapunov(A.toarray(), np.ones((70, 70)))
+    np.testing.assert_allclose(qlbig.load(tmp_path / "result.h5").X.toarray(), exact, atol=1e-6)
+
+
 def test_other_formats_are_read_whole(solve, tmp_path):
     data = Path(__file__).parents[2] / "data"
     shutil.copy(data / "plate.mat", tmp_path)
