@@ -100,7 +100,10 @@ class Pencil:
             return np.inf
         probe = _probe(self.rows, 1)
         pairs = [(self.apply(probe), other.apply(probe)), (self.apply_mass(probe), other.apply_mass(probe))]
-        return max(_difference(own, conjugate(theirs) if conjugated else theirs, self.rows) for own, theirs in pairs)
+        return max(
+            _difference(own, conjugate(theirs) if conjugated else theirs, self.rows, matrix)
+            for (own, theirs), matrix in zip(pairs, (self.matrix, self.mass), strict=True)
+        )
 
     def equals(self, other: Pencil) -> bool:
         """Whether the entries are the same. Operators have none to compare, so their products must do."""
@@ -171,7 +174,7 @@ def is_hermitian(matrix: Matrix) -> bool:
     probes = _probe(rows, 1 if has_adjoint(matrix) else 3)
     product = multiply(matrix, probes)
     if probes.shape[1] == 1:
-        return _difference(product, multiply_adjoint(matrix, probes), rows) <= SAME_TO_ROUNDING
+        return _difference(product, multiply_adjoint(matrix, probes), rows, matrix) <= SAME_TO_ROUNDING
     form = rows.inner(probes, product)
     return bool(np.abs(form - form.conj().T).max() <= SAME_TO_ROUNDING * rows.norms(product).max())
 
@@ -205,7 +208,11 @@ def _probe(rows: Rows, columns: int) -> np.ndarray:
     return np.array([rows.random_bits(stream) / 2.0**63 - 1 for stream in range(columns)]).T
 
 
-def _difference(first: np.ndarray, second: np.ndarray, rows: Rows) -> float:
-    local = np.abs(first - second).max(initial=0), np.abs(first).max(initial=0)
-    difference, size = np.max(rows.gather(local), axis=0)
+def _difference(first: Block, second: Block, rows: Rows, matrix: Matrix | None) -> float:
+    """Between two products with a probe. Where the entries are known it goes by rows, lest a huge one hide the rest."""
+    gaps = np.abs(first - second)
+    difference, size = np.max(rows.gather((gaps.max(initial=0), np.abs(first).max(initial=0))), axis=0)
+    if 0 < difference <= SAME_TO_ROUNDING * size and is_sparse(matrix):
+        terms = abs(matrix) @ np.ones((matrix.shape[1], 1))
+        return float(np.divide(gaps, terms, out=np.where(gaps > 0, np.inf, 0), where=terms > 0).max())
     return 0.0 if difference == 0 else float(difference / size) if size else np.inf

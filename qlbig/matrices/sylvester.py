@@ -11,7 +11,7 @@ import scipy.linalg
 from qlbig.matrices.operands import is_complex
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON
-from qlbig.runtime.rows import norm
+from qlbig.runtime.rows import norm, product
 
 # LAPACK's trsyl works entry by entry, so larger triangles are halved and joined by matrix products.
 TRSYL_SIZE = 64
@@ -34,7 +34,7 @@ class SmallPencil:
         return SmallPencil(self.matrix.conj(), None if self.mass is None else self.mass.conj(), self.hermitian)
 
     def weigh(self, block: np.ndarray) -> np.ndarray:
-        return block if self.mass is None else self.mass @ block
+        return block if self.mass is None else product(self.mass, block)
 
     @cached_property
     def norms(self) -> tuple[float, float]:
@@ -63,7 +63,7 @@ class Reduction:
 
 
 def apply_operator(left: SmallPencil, right: SmallPencil, Y: np.ndarray) -> np.ndarray:
-    return left.matrix @ right.weigh(Y.T).T + left.weigh(Y) @ right.matrix.T
+    return product(left.matrix, right.weigh(Y.T).T) + product(left.weigh(Y), right.matrix.T)
 
 
 class SmallSylvester:
@@ -147,13 +147,13 @@ class SmallSylvester:
 
     def solve_roughly(self, G: np.ndarray, transposed: bool = False) -> np.ndarray:
         left, right = (side.T if transposed else side for side in self.reductions)
-        reduced = left.into @ G @ right.into.T
+        reduced = product(left.into, G, right.into.T)
         if left.triangle is None and right.triangle is None:
             reduced = reduced / (self._denominators[::-1, ::-1] if transposed else self._denominators)
         else:
             first, second = (np.diag(side.values) if side.triangle is None else side.triangle for side in (left, right))
             reduced = _solve_triangular(first, second, reduced)
-        Y = left.back @ reduced @ right.back.T
+        Y = product(left.back, reduced, right.back.T)
         return Y.real if self._real and not np.iscomplexobj(G) else Y
 
     def _reduce(self) -> None:
@@ -248,17 +248,28 @@ def _solve_triangular(first: np.ndarray, second: np.ndarray, G: np.ndarray) -> n
     """Z with first Z + Z secondᵀ = G, for upper (quasi-)triangular matrices."""
     if np.iscomplexobj(G) and not np.iscomplexobj(first) and not np.iscomplexobj(second):
         return _solve_triangular(first, second, G.real) + 1j * _solve_triangular(first, second, G.imag)
-    if max(G.shape) <= TRSYL_SIZE:
+    if max(G.shape) <= TRSYL_SIZE and (_is_resolved(first, second) or not (_halves(first) or _halves(second))):
         trsyl = scipy.linalg.get_lapack_funcs("trsyl", (first, second, G))
         Z, scale, _ = trsyl(first, second.conj(), G, tranb="C")
         return Z / scale
-    if len(first) < len(second):
+    if _halves(second) and (len(first) < len(second) or not _halves(first)):
         return _solve_triangular(second, first, G.T).T
-    half = len(first) // 2
-    half += bool(first[half, half - 1])
+    half = _halves(first)
     lower = _solve_triangular(first[half:, half:], second, G[half:])
     upper = _solve_triangular(first[:half, :half], second, G[:half] - first[:half, half:] @ lower)
     return np.vstack([upper, lower])
+
+
+def _halves(triangle: np.ndarray) -> int:
+    """Where to cut it in two, without parting a 2 × 2 block; 0 if that cannot be done."""
+    half = len(triangle) // 2
+    return (half + bool(half and triangle[half, half - 1])) % len(triangle)
+
+
+def _is_resolved(first: np.ndarray, second: np.ndarray) -> bool:
+    """trsyl replaces any sum of eigenvalues below ε times the largest entry, which halving sets apart."""
+    sums = np.abs(first.diagonal()[:, None] + second.diagonal())
+    return bool(sums.min() > EPSILON * max(np.abs(first).max(), np.abs(second).max()))
 
 
 def _norm_bound(matrix: np.ndarray) -> float:

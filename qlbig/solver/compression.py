@@ -10,8 +10,10 @@ import numpy as np
 
 from qlbig.functionals.base import Ansatz, Root, ScalarEquation
 from qlbig.lowrank import LowRank, conjugate, truncated_rank
+from qlbig.matrices.spreading import spread
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import product
 from qlbig.runtime.types import Sigma
 from qlbig.spaces.base import Rotations, Space
 from qlbig.status import Status
@@ -114,7 +116,9 @@ class Assessment:
             of_sigma = float(np.max(error, initial=0)), self._bounded_excess(error)
             of_X = self._relative_error(self._error, cut), self._error_excess(self._error, cut)
             tried.append(Answer(X, sigma, *of_sigma, residual, *of_X, shortfall))
-            if residual <= CERTIFIED_SHARE * self.options.rtol or self.residual > self.options.rtol:
+            if residual <= CERTIFIED_SHARE * self.options.rtol or 2 * self.residual > max(
+                residual, 4 * self.options.rtol
+            ):
                 break
         best = min(tried, key=lambda answer: answer.residual)
         # Rounding alone can make the residual of a good X that large, if the units are odd.
@@ -162,7 +166,7 @@ class Assessment:
             vectors = (1 if right is None else 2) * (2 if np.iscomplexobj(left) else 1)
 
             def truncated(rank: int) -> np.ndarray:
-                return (left[:, :rank] * values[:rank]) @ paired[:, :rank].T
+                return product(left[:, :rank] * values[:rank], paired[:, :rank].T)
 
             least = truncated_rank(values, max(min(self.options.rtol, 1e-3), EPSILON))
             rank = least + bisect.bisect_left(
@@ -170,13 +174,19 @@ class Assessment:
             )
             for size in dict.fromkeys([rank, most]):
                 core = truncated(size)
-                if (size < most or self._is_defined(core)) and self.space.has_room_for(vectors * size):
+                if (size < most or self._is_usable(core)) and self.space.has_room_for(vectors * size):
                     terms = left[:, :size], values[:size], None if right is None else right[:, :size]
                     yield self.ansatz.frame.factored(*terms), core, (left[:, :size], paired[:, :size])
         # The SVD rounds all entries alike, which a badly scaled equation, or f, may not forgive.
-        yield self.space.hand_over(self.core), self.core, None
+        X = self.space.hand_over(self.core)
+        yield X, self.core, None
+        if self.ansatz.frame.oblique and X.core.shape == X.core.T.shape and self.space.has_room_for(2 * X.rank):
+            yield spread(X), self.core, None
 
-    def _is_defined(self, core: np.ndarray) -> bool:
+    def _is_usable(self, core: np.ndarray) -> bool:
+        residual = self.space.estimate(self.sigma, core) / self.ansatz.residual_scale(self.sigma)
+        if residual > 2 * max(self.options.rtol, self.residual):
+            return False
         return self._excess(self._sigma_of(core)[1]) <= max(1.0, self.sigma_excess)
 
     def _suffices(self, core: np.ndarray) -> bool:

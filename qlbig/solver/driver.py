@@ -16,17 +16,20 @@ from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.solver.implicit import ImplicitPlan, ImplicitRun
-from qlbig.solver.loop import Hook, Run
+from qlbig.solver.loop import TRUSTED_RESIDUAL, Hook, Run
 from qlbig.solver.planning import Plan, dense_is_possible, make_plan
-from qlbig.spaces.adi import Adi
+from qlbig.spaces.adi.space import Adi
 from qlbig.spaces.base import Space
 from qlbig.spaces.dense import DenseSpace
 from qlbig.spaces.krylov.operator import SylvesterOperator
 from qlbig.spaces.krylov.projection import Projection
+from qlbig.spaces.krylov.transposed import are_transposed, hand_on
 from qlbig.status import Status
 
 # Well-conditioned equations can be solved this far, by any method.
 NEAR_ROUNDING = 1e-10
+# Where rounding would stop a projection above this and rtol, ADI is tried first: its columns are never mixed.
+HOPELESS_ROUNDING = 1e-8
 
 
 class Driver:
@@ -44,10 +47,13 @@ class Driver:
     def results(self, equation: Equation, every: bool, started: float, hooks: Sequence[Hook]) -> list[Result]:
         if self.options.descriptor:
             equation = self._projectors.to_solve(equation)
-        self._forget_other_pencils(equation)
+        transposed = self._forget_other_pencils(equation)
         holder = self.space if isinstance(self.space, Projection) else self._operator
         held, holder = holder.bytes if holder else 0, None
         plan = make_plan(equation, self.options, self._operator, held)
+        if transposed and plan.operator:
+            hand_on(transposed, plan.operator)
+        del transposed
         if plan.implicit:
             plan.implicit.inherit(self._implicit or plan.implicit)
             self._implicit = plan.implicit
@@ -60,38 +66,48 @@ class Driver:
         space, self.space = self._space_for(plan), None
         run = Run(equation, self.options, space, started, hooks)
         results = run.results(every)
-        for make in self._second_tries(plan, space):
-            if not any(self._has_failed(result, run) for result in results):
-                break
-            run = Run(equation, self.options, make(), started, hooks, run.history)
-            run.space.linear_seconds = results[0].linear_seconds
-            results = min(run.results(every), results, key=_badness)
+        for make, good_enough in self._second_tries(plan, space):
+            if any(self._has_failed(result, run, good_enough) for result in results):
+                run = Run(equation, self.options, make(), started, hooks, run.history)
+                run.space.linear_seconds = results[0].linear_seconds
+                results = min(run.results(every), results, key=_badness)
         self.space = None if isinstance(run.space, Adi) else run.space
         if isinstance(equation, ProjectedEquation):
-            results = list(map(equation.verified, results))
+            results = [equation.verified(result, self.options.sigma_rtol) for result in results]
         return [replace(result, seconds=time.perf_counter() - started) for result in results]
 
-    def _second_tries(self, plan: Plan, space: Space) -> list[Callable[[], Space]]:
-        """What may succeed where a projection has failed, the more promising first."""
+    def _second_tries(self, plan: Plan, space: Space) -> list[tuple[Callable[[], Space], float]]:
+        """What may succeed where a projection has failed, each with the residual below which it is not worth trying."""
         operator, sources = plan.operator, plan.sources
         if not operator or not sources or not isinstance(space, Projection):
             return []
         budget = replace(plan.budget, baseline=plan.budget.baseline + space.bytes - operator.bytes)
-        tries: list[Callable[[], Space]] = [lambda: Adi(operator, sources, budget)] if operator.any_shift else []
+        tries: list[tuple[Callable[[], Space], float]] = []
+        if operator.any_shift:
+            tries.append((lambda: Adi(operator, sources, budget), NEAR_ROUNDING))
+        if space.rounding:
+            space.max_rounding = math.inf
+            tries.append((lambda: space, space.rounding))
         # Bases that span everything have made any method a dense one already.
         is_whole = space.sizes == plan.equation.shape and not operator.layout[0].split
         if plan.dense_beyond < math.inf or (is_whole and dense_is_possible(plan.equation, budget)):
-            tries.insert(0 if space.dimension > plan.dense_beyond else 1, lambda: _dense_space(plan.equation))
+            outgrown = is_whole or space.dimension > plan.dense_beyond
+            dense = (lambda: _dense_space(plan.equation)), NEAR_ROUNDING if outgrown else TRUSTED_RESIDUAL
+            tries.insert(0 if outgrown else len(tries), dense)
         return tries
 
-    def _forget_other_pencils(self, equation: Equation) -> None:
+    def _forget_other_pencils(self, equation: Equation) -> SylvesterOperator | None:
+        """Returns the forgotten operator if it is the new one's transpose, as its factorisations still serve."""
         matrices = (equation.A, equation.B, *(equation.mass if isinstance(equation.mass, tuple) else [equation.mass]))
         sides = self._operator.pencils if self._operator else getattr(self.space, "given", ())
         known = [side.original for side in sides or getattr(self._implicit, "pencils", ())]
+        transposed = None
         in_doubt = list(map(id, matrices)) != list(map(id, self._matrices)) or any(side.borrowed for side in known)
         if known and in_doubt and not all(map(Pencil.equals, known, pencils_of(equation))):
+            transposed = self._operator if are_transposed(known, pencils_of(equation)) else None
             self._operator = self.space = self._implicit = None
         self._matrices = matrices
+        return transposed
 
     def _space_for(self, plan: Plan) -> Space:
         if not plan.operator or not plan.sources:
@@ -107,14 +123,12 @@ class Driver:
             self.space = None  # the old bases go before the new ones come
             self.space = Projection(plan.operator, plan.sources, plan.budget)
         self.space.max_dimension = plan.dense_beyond
+        self.space.max_rounding = max(self.options.rtol, HOPELESS_ROUNDING) if plan.operator.any_shift else math.inf
         return self.space
 
-    def _has_failed(self, result: Result, run: Run) -> bool:
-        """A residual near rounding level is no failure of the method: another would only meet the same."""
-        rough = result.residual > max(self.options.rtol, NEAR_ROUNDING)
-        return result.status is Status.STAGNATED and (
-            rough or (result.residual <= self.options.rtol and run.shortfall > 1)
-        )
+    def _has_failed(self, result: Result, run: Run, good_enough: float) -> bool:
+        rough = result.residual > good_enough if result.residual > self.options.rtol else run.shortfall > 1
+        return result.status is Status.STAGNATED and rough
 
 
 def _dense_space(equation: Equation) -> Space:

@@ -44,12 +44,13 @@ def test_a_weakly_linked_island_is_seen_through_inexact_solves(linear_solver):
 def test_a_result_whose_error_is_unknown_is_not_converged():
     """The caller's one pole cannot reach the slow mode, and no other solve is on offer."""
     rates, v = np.append(1e-16, np.linspace(1, 2, 499)), np.append(1e-8, np.full(499, 0.05))
+    A = sp.diags_array(rates)
 
     def solver(matrix, mass, shift):
         return lambda block: block / (rates + shift)[:, None]
 
     with pytest.warns(qlbig.ConvergenceWarning, match="the residual holds, but X's error may be"):
-        result = qlbig.solve_lyapunov(sp.diags_array(rates), LowRank(v), poles=[1.5], linear_solver=solver)
+        result = qlbig.solve_lyapunov(A, LowRank(v), method="rational", poles=[1.5], linear_solver=solver)
     assert result.residual <= 1e-8 < 1e-4 < result.error
     assert f"{result.error:.1e}" in repr(result)
 
@@ -109,6 +110,14 @@ def test_a_penalty_acts_like_eliminated_rows(penalty, method):
     X = scipy.linalg.solve_continuous_lyapunov(stencil[21:, 21:].toarray(), np.ones((420, 420)))
     assert result.converged
     assert distance(result.X, np.pad(X, (21, 0))) < 1e-6
+
+
+@every_method
+def test_a_penalty_does_not_hide_that_a_matrix_is_not_symmetric(method):
+    stencil, b = laplacian(60) + 0.4 * (sp.eye_array(60, k=1) - sp.eye_array(60, k=-1)), np.ones(60)
+    A = stencil + sp.diags_array(1e30 * (np.arange(60) == 0))
+    X = scipy.linalg.solve_sylvester(dense(stencil)[1:, 1:], dense(stencil)[1:, 1:], np.ones((59, 59)))
+    assert distance(qlbig.solve_sylvester(A, A, LowRank(b), method=method).X, np.pad(X, (1, 0))) < 1e-6
 
 
 @every_method

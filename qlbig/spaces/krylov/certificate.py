@@ -18,7 +18,7 @@ from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.pencil import Pencil, multiply
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON, is_sparse
-from qlbig.runtime.rows import chunks, norm, shares, streamed_rows
+from qlbig.runtime.rows import chunks, norm, product, shares, streamed_rows
 from qlbig.runtime.types import Matrix
 from qlbig.spaces.krylov.operator import SylvesterOperator
 from qlbig.spaces.krylov.side import Images, residual_image
@@ -29,6 +29,8 @@ from qlbig.spaces.krylov.sources import Sources
 MAX_CANCELLATION = 1e6
 # A chunk, its products and the copies that QR makes of it.
 CHUNK_COPIES = 4
+# A Gram matrix gains nothing from larger chunks, for which the allocator would fetch fresh pages each time.
+CHUNK_ENTRIES = 1_300_000
 
 
 def certificate_bytes(pencil: Pencil, rank: int) -> int:
@@ -71,7 +73,7 @@ def deflate(pencil: Pencil, factor: np.ndarray, data: np.ndarray, projected: Ima
 
     def part(rows: slice) -> np.ndarray:
         total = np.zeros((len(sizes), len(sizes)))
-        for chunk in chunks(rows, streamed_rows(pencil.rows.size, len(sizes))):
+        for chunk in chunks(rows, min(streamed_rows(pencil.rows.size, 0), max(CHUNK_ENTRIES // len(sizes), 2048))):
             block = stack(chunk).T
             block[:rank] -= to_matrix.T @ block[mass]
             block[2 * rank :] -= to_data.T @ block[mass]
@@ -95,7 +97,7 @@ def deflated_norm(left: Deflated, right: Deflated, core: np.ndarray, data: np.nd
     size = norm(terms)
     if not 0 < size < np.inf:
         return None
-    square = np.vdot(terms / size, left.gram @ (terms / size) @ right.gram.T).real
+    square = np.vdot(terms / size, product(left.gram, terms / size, right.gram.T)).real
     return size * float(np.sqrt(square + 8 * EPSILON)) if square * MAX_CANCELLATION**2 >= 1 else None
 
 
@@ -105,11 +107,11 @@ def _split(matrix: np.ndarray, rank: int) -> Images:
 
 def _stack(pencil: Pencil, factor: np.ndarray, data: np.ndarray) -> Callable[[slice], np.ndarray]:
     rank, dtype = factor.shape[1], np.result_type(pencil.dtype, factor, data)
-    product, weighed = _rows_of_product(pencil.matrix, factor), _rows_of_product(pencil.mass, factor)
+    applied, weighed = _rows_of_product(pencil.matrix, factor), _rows_of_product(pencil.mass, factor)
 
     def rows_of(chunk: slice) -> np.ndarray:
         block = np.empty((chunk.stop - chunk.start, 2 * rank + data.shape[1]), dtype, order="F")
-        return np.concatenate([product(chunk), weighed(chunk), data[chunk]], axis=1, out=block)
+        return np.concatenate([applied(chunk), weighed(chunk), data[chunk]], axis=1, out=block)
 
     return rows_of
 

@@ -16,7 +16,7 @@ from qlbig.matrices.small import combination
 from qlbig.matrices.sylvester import SmallSylvester
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget, return_freed_memory
-from qlbig.runtime.rows import norm
+from qlbig.runtime.rows import norm, product
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, SUSPICIOUS, Rotations, Space, Stop
 from qlbig.spaces.krylov.certificate import Certifier, certificate_bytes
 from qlbig.spaces.krylov.convergence import Convergence
@@ -46,13 +46,16 @@ class Projection(Space):
 
     Attributes:
         max_dimension: The size at which to give up.
+        max_rounding: Give up as soon as rounding is seen to keep the relative residual above this.
+        rounding: The residual that rounding was seen to leave, if that has happened; otherwise 0.
     """
 
     def __init__(self, operator: SylvesterOperator, sources: Sources, budget: Budget) -> None:
         self.operator = operator
         self.method, self.pencils, self.eigenvalue_scale = operator.method, operator.pencils, operator.eigenvalue_scale
         self.is_scaled = sources.given is not sources
-        self.max_dimension = np.inf
+        self.max_dimension = self.max_rounding = np.inf
+        self.rounding = self._noise = 0.0
         self.subspaces: list[Subspace] = operator.subspaces(max(sources.rank, 1), budget.room)
         self.sides = [subspace.side for subspace in self.subspaces]
         self.sources = sources
@@ -159,8 +162,9 @@ class Projection(Space):
         if self._reused and EPSILON * self.operator.norm * norm(core) <= ROUNDING_SHARE * self.estimate(sigma, core):
             return self._certifier.of_bases(self.ansatz().frame.expand(core), sigma)
         guides = [
-            Images(turn.conj().T @ side.matrix @ turn, turn.conj().T @ side.mass @ turn, turn.conj().T @ side.data)
+            Images(product(back, side.matrix, turn), product(back, side.mass, turn), back @ side.data)
             for side, turn in zip(both([side.projected for side in self.sides]), rotations or (), strict=False)
+            for back in [turn.conj().T]
         ]
         return self._certifier.of_factors(X, sigma, guides)
 
@@ -170,7 +174,9 @@ class Projection(Space):
         copies = 2 * self.dimension * self.is_scaled  # M and N in the caller's units, and f's orthonormal frame
         needed = (vectors + copies) * max(side.basis.column_bytes for side in self.sides)
         needed += max(certificate_bytes(side.pencil, min(vectors, side.basis.size)) for side in self.sides)
-        if self.bytes + needed + ALLOCATOR_SLACK > self._room:
+        # A hierarchy is quickly built again, and a large one would set the run's peak beside X's factors.
+        rebuilt = all(subspace.solver.backend.iterative for subspace in self.subspaces) and not self._reused
+        if self.bytes + needed + ALLOCATOR_SLACK > self._room or (rebuilt and needed > 4 * ALLOCATOR_SLACK):
             self._release_solvers()
         return self.bytes + needed <= self._room
 
@@ -179,7 +185,7 @@ class Projection(Space):
             return None
         if not self.operator.centre and self.operator.inverse_norm(self._room) * self.operator.norm * SUSPICIOUS > 1:
             return 0.0
-        return self.latest.operator.nearest_eigenvalues()[0] if stalled else None
+        return self.latest.operator.nearest_eigenvalues()[0] if stalled and not self.rounding else None
 
     def hand_over(self, core: np.ndarray) -> LowRank:
         if self.is_scaled:
@@ -218,9 +224,23 @@ class Projection(Space):
         self.latest = solve_projected(self.sides, self.sources, small, self.operator.norm)
         self.convergence.note(self.latest)
 
+    def _rounding_level(self) -> float:
+        """The residual of rounding errors in M and N, at two steps in a row: one projection may be unstable."""
+        latest, norms = self.latest, self.sources.given.norms
+        if not min(latest.sizes) or (not self.is_scaled and latest.floor < self.max_rounding):
+            return 0.0
+        sketches = both([side.sketches[-1].leading(size) for side, size in zip(self.sides, latest.sizes, strict=False)])
+        noise = np.random.default_rng(0).standard_normal(latest.sizes)
+        gain = norm(residual_image(*sketches, noise, 0 * self.sources.cores[0])) / norm(noise)
+        sizes = [norm(core) / size for core, size in zip(latest.cores, norms, strict=True) if size]
+        before, self._noise = self._noise, EPSILON * gain * max(sizes, default=0)
+        return min(before, self._noise)
+
     def _stalled(self) -> Stop | None:
+        self.rounding = level if (level := self._rounding_level()) > self.max_rounding else 0.0
         if (
-            self.convergence.at_rounding_floor(self.latest)
+            self.rounding
+            or self.convergence.at_rounding_floor(self.latest)
             or self.sizes == self._frame.shape
             or not self.sources.norms.any()
         ):
