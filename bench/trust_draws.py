@@ -17,8 +17,8 @@ KINDS = ("symmetric", "nonnormal", "oscillatory", "companion", "graded", "slow")
 LINEAR = ("none", "trace", "bilinear", "sparse", "near one", "terms")
 NONLINEAR = ("norm", "power", "of trace", "exp", "sqrt", "log", "inv")
 SOLVERS = ("auto", "auto", "rslab", "superlu", "amg", "jacobi", "pardiso", "function")
-# The ranges of n, with their shares. "auto" changes its method at 400 rows, and has no dense one beyond 4,000.
-SIZES = {(2, 12): 0.3, (12, 60): 0.665, (390, 411): 0.03, (3990, 4011): 0.005}
+# The ranges of n, with their shares. "auto" changes its method at 170 or 400 rows, and has no dense one beyond 4,000.
+SIZES = {(2, 12): 0.3, (12, 60): 0.66, (165, 177): 0.02, (390, 411): 0.017, (3990, 4011): 0.003}
 
 
 @dataclass

@@ -18,7 +18,7 @@ from qlbig.matrices.balancing import scaled
 from qlbig.matrices.factoring import MAX_RANK, as_factors, factor
 from qlbig.matrices.operands import rows_of
 from qlbig.options import Options
-from qlbig.runtime.arrays import shape_text
+from qlbig.runtime.arrays import is_sparse, shape_text
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget, bytes_text
 from qlbig.runtime.types import Matrix
 from qlbig.solver.implicit import ImplicitPlan
@@ -27,8 +27,9 @@ from qlbig.spaces.dense import dense_bytes
 from qlbig.spaces.krylov.operator import MANY_POLES, SylvesterOperator
 from qlbig.spaces.krylov.sources import Sources, stack_sources
 
-# Up to this size a dense solve takes about as long as setting up a projection.
-SMALL = 400
+# Up to the first size a dense solve beats a projection. Up to the second it still takes under a second, which is worth
+# it for a nonlinear f, which it evaluates exactly, and for matrices that come as arrays.
+TINY, SMALL = 170, 400
 # Up to this size the dense path takes minutes at most, and serves what the low-rank one cannot.
 DENSE_LIMIT = 4000
 # A basis holds some thirty vectors for each unit of the data's rank; when that nears n, projecting saves nothing.
@@ -142,7 +143,8 @@ def _is_dense_anyway(equation: Equation, options: Options, budget: Budget) -> bo
             f"f = {inverting[0]} needs X to have full rank, but a large low-rank X ({shape_text(equation.shape)}) has "
             f"no inverse; it takes {_dense_limit(equation)}"
         )
-    return max(finite_shape(equation)) <= SMALL and _may_choose_dense(equation, options, budget)
+    is_plain = all(f.linear for f, _ in equation.terms) and is_sparse(equation.A) and not options.descriptor
+    return max(finite_shape(equation)) <= (TINY if is_plain else SMALL) and _may_choose_dense(equation, options, budget)
 
 
 def _factored_data(

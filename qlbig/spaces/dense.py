@@ -18,13 +18,16 @@ from qlbig.matrices.pencil import SAME_TO_ROUNDING, Pencil
 from qlbig.matrices.small import combination, is_hermitian
 from qlbig.matrices.sylvester import SmallPencil, SmallSylvester, apply_operator
 from qlbig.runtime.arrays import EPSILON
-from qlbig.runtime.rows import norm
+from qlbig.runtime.rows import norm, product
+from qlbig.runtime.types import Matrix
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, SUSPICIOUS, Rotations, Space, Stop, balanced_pencils, require_in_range
 
 # Refinement that gains a digit a step is done by then.
 MAX_REFINEMENTS = 16
 # Inverting a mass matrix of this condition would leave too few digits for refinement to build on.
 ILL_CONDITIONED = 1e10
+# With no more entries than this, a sparse product beats BLAS.
+SPARSE_SHARE = 0.04
 
 
 def dense_bytes(equation: Equation, shape: tuple[int, int]) -> int:
@@ -51,6 +54,11 @@ class DenseSpace(Space):
         self._rows = self.pencils[0].row_scales, self.pencils[1].row_scales
         left, right = self._sides = _small_pencil(self.pencils[0]), _small_pencil(self.pencils[1])
         self._mirrored = _are_close(right.matrix, left.matrix.conj()) and _are_close(right.mass, left.conj().mass)
+        self._matrices = [
+            M if M is None or M.nnz <= SPARSE_SHARE * M.shape[0] ** 2 else M.toarray()
+            for pencil in self.pencils
+            for M in (pencil.matrix, pencil.mass)
+        ]
         self._frame = DenseFrame(equation.shape, self._states)
         conditions = [1.0 if side.mass is None else np.linalg.cond(side.mass, 1) for side in self._sides]
         troubled = [not condition < ILL_CONDITIONED for condition in conditions]
@@ -140,9 +148,12 @@ class DenseSpace(Space):
                 return True
         return size < 0.5
 
-    def _apply(self, core: np.ndarray, sides: tuple[SmallPencil, SmallPencil] | None = None) -> np.ndarray:
-        balanced = to_dense(scaled(core, *map(inverted, self._states)))
-        return to_dense(scaled(apply_operator(*sides or self._sides, balanced), *map(inverted, self._rows)))
+    def _apply(self, core: np.ndarray, magnitudes: bool = False) -> np.ndarray:
+        """L(core), or the same with the magnitudes of the pencils' entries."""
+        A, E, B, F = (abs(M) if magnitudes and M is not None else M for M in self._matrices)
+        X = to_dense(scaled(core, *map(inverted, self._states)))
+        image = _times(A, _times(F, X.T).T) + _times(E, _times(B, X.T).T)
+        return to_dense(scaled(image, *map(inverted, self._rows)))
 
     def _inverse(self, source: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -156,15 +167,11 @@ class DenseSpace(Space):
     def _solve(self, source: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The solution, its residual, and the rounding in each entry of that. Refinement makes those two alike."""
         hermitian = self._mirrored and is_hermitian(source)
-        left, right = (
-            SmallPencil(np.abs(side.matrix), None if side.mass is None else np.abs(side.mass), False)
-            for side in self._sides
-        )
         core, misfit, best = np.zeros_like(source), -source, np.full(3, np.inf)
         for _ in range(MAX_REFINEMENTS):
             correction = self._inverse(misfit)
             core = core - ((correction + correction.conj().T) / 2 if hermitian else correction)
-            misfit, rounding = self._apply(core) - source, EPSILON / 2 * self._apply(np.abs(core), (left, right))
+            misfit, rounding = self._apply(core) - source, EPSILON / 2 * self._apply(np.abs(core), magnitudes=True)
             excess = np.maximum(np.abs(misfit) - 4 * rounding, 0)
             # Small states matter in the balanced units, and slow modes show only in the correction.
             figures = np.array([norm(excess), norm(to_dense(scaled(excess, *self._rows))), norm(correction)])
@@ -175,6 +182,10 @@ class DenseSpace(Space):
                 break
             best = np.minimum(best, figures)
         return core, misfit, rounding
+
+
+def _times(matrix: Matrix | None, block: np.ndarray) -> np.ndarray:
+    return block if matrix is None else product(matrix, block) if isinstance(matrix, np.ndarray) else matrix @ block
 
 
 def _with_entries(pencil: Pencil) -> Pencil:
