@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -62,7 +63,11 @@ def write_variables(variables: Mapping[str, ArrayLike], path: FilePath) -> None:
         raise InputError(f"cannot write {path}: the name must end in {' or '.join(SUFFIXES)}")
     with replacing(path) as draft, draft.open("wb") as file:
         if Path(path).suffix.lower() == ".npz":
-            np.savez(file, **_without_sparse(variables))
+            # After a failed write, `savez` of NumPy 2.0 leaves its archive open, which complains later.
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, value in _without_sparse(variables).items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, np.asarray(value))
         else:
             from scipy.io import savemat  # slow to load, and seldom needed
 
