@@ -32,7 +32,7 @@ from qlbig.status import Status
 from qlbig.trace.enclosure import Enclosure
 from qlbig.trace.operators import SAMPLES, Operator, Probes, adjoint_product, rough_norm
 from qlbig.trace.psi import Psi
-from qlbig.trace.quadrature import Forms, Quadrature
+from qlbig.trace.quadrature import LONGEST_ARNOLDI, Forms, Quadrature
 from qlbig.trace.spectrum import UNDEFINED, Value
 from qlbig.trace.statistics import mean_interval
 
@@ -44,6 +44,9 @@ LARGEST_PILOT, SLOPE_DOUBT = 128, 0.3
 PILOT_SHARE, ANCHOR_SHARE = 0.025, 0.1
 # Far from a root the pilot's quadrature need only be within this share of the gap |f − σ|.
 SLACK = 3e-3
+# With eigenvalues on both sides of a pole of ψ at 0, the pilot gives up after this many steps unless its relative error
+# is below the second figure. X is then taken to be singular.
+PATIENCE, UNSETTLED = 40, 1e-3
 # The anchor is moved to the root at most this often with the same probes.
 MOVES = 3
 
@@ -59,11 +62,14 @@ class InnerOuter(Model):
         self._real = real and not np.iscomplexobj(psi.at_zero)
         self._count = int(np.clip(PILOT_ENTRIES // self._rows.total, *PILOT_PROBES))
         self._pilots: dict[complex, tuple[np.ndarray, float]] = {}
+        self._correction: complex = 0.0
+        self._asked: dict[complex, float] = {}
         self._distance, self._steepness, self._length, self._evaluations = 1.0, 0.0, 1, 0
         self.sampled = options.estimator != "exact"
 
     def roots(self, every: bool) -> list[Root]:
         while True:
+            self._correction = 0.0
             roots = find_roots(self._curve(self.rough), every)
             asked = len(roots) if every else 1
             found = [self._anchored(root) if root.status is Status.CONVERGED else root for root in roots[:asked]]
@@ -82,8 +88,7 @@ class InnerOuter(Model):
         return np.array([change / abs(1 - root.slope) if root.slope != 1 else math.inf])
 
     def _curve(self, function: Callable[[complex], Value]) -> Curve:
-        natural = np.nan_to_num(self.span.natural, posinf=0)[None]
-        ansatz = Ansatz(DenseFrame((1, 1)), natural, (np.ones((1, 1)),), 0.0, np.ones(1))
+        ansatz = Ansatz(DenseFrame((1, 1)), self.span.natural[None], (np.ones((1, 1)),), 0.0, np.ones(1))
         return Curve(function, ansatz, self.options, real=self._real)
 
     def _allowed_in_f(self, sigma: complex) -> float:
@@ -96,30 +101,41 @@ class InnerOuter(Model):
 
     def _forms(self, quadrature: Quadrature, block: Block, enough: Callable[[Forms], bool]) -> np.ndarray:
         """A row for each column of the block, with its form and the quadrature's error."""
-        found = []
-        for columns in chunks(slice(0, block.shape[1]), quadrature.width):
+        found, kept = [], 1 if quadrature.operator.hermitian else LONGEST_ARNOLDI
+        width = min(quadrature.width, max(self.span.M.adi.entries // (kept * self._rows.total), 2))
+        for columns in chunks(slice(0, block.shape[1]), width):
             part = np.ascontiguousarray(block[:, columns])
             left = None if self._weight is None else adjoint_product(self._weight, part)
             with np.errstate(all="ignore"):
                 forms = quadrature.forms(part, enough, left)
-            self._length, self._steepness = forms.length, self._psi.steepness(forms.nodes)
+            self._length, self._nodes = forms.length, forms.nodes
             real = self._real and quadrature.operator.hermitian
             found.append(np.column_stack([forms.values.real if real else forms.values, forms.errors]))
         return np.vstack(found)
 
     def _pilot(self, sigma: complex) -> tuple[np.ndarray, float]:
-        """f by each of the pilot's probes, and the quadrature's error."""
+        """f by each of the pilot's probes, and the quadrature's error. It is redone if it has become too rough."""
+
+        def wanted(values: np.ndarray) -> float:
+            return max(PILOT_SHARE * self._allowed_in_f(sigma), SLACK * abs(values.mean() + self._correction - sigma))
 
         def enough(forms: Forms) -> bool:
-            gap = abs(forms.values.mean() - sigma)
-            return forms.errors.mean() <= max(PILOT_SHARE * self._allowed_in_f(sigma), SLACK * gap)
+            error, nodes = forms.errors.mean(), forms.nodes.real
+            around_pole = np.isnan(self._psi.at_zero) and nodes.min() < 0 < nodes.max()
+            if around_pole and forms.length >= PATIENCE and not error <= UNSETTLED * abs(forms.values.mean()):
+                forms.values[:] = math.nan
+                return True
+            return error <= wanted(forms.values)
 
-        if sigma not in self._pilots:
-            quadrature, block = self._quadrature(sigma), Probes(self._rows, self.options.seed + 1)
-            quadrature.enclosure = Enclosure([], 0.0)  # what the recurrences miss changes little, and the anchor has it
-            values, errors = self._forms(quadrature, block.block(SAMPLES, slice(0, self._count)), enough).T
-            self._pilots[sigma] = values, float(errors.real.mean())
-            self._evaluations += 1
+        if sigma in self._pilots:
+            values, error = self._pilots[sigma]
+            if not wanted(values) < min(error, self._asked[sigma] / 2):
+                return values, error
+        quadrature, probes = self._quadrature(sigma), Probes(self._rows, self.options.seed + 1)
+        quadrature.enclosure = Enclosure([], 0.0)  # what the recurrences miss changes little, and the anchor has it
+        values, errors = self._forms(quadrature, probes.block(SAMPLES, slice(0, self._count)), enough).T
+        self._pilots[sigma], self._asked[sigma] = (values, float(errors.real.mean())), wanted(values)
+        self._evaluations += 1
         return self._pilots[sigma]
 
     def rough(self, sigma: complex) -> Value:
@@ -137,6 +153,7 @@ class InnerOuter(Model):
             if not len(sampler.samples):
                 anchor, quadrature = root.sigma, self._quadrature(root.sigma)
             there = self._at_anchor(sampler, quadrature, anchor)
+            self._correction = np.nan_to_num(there.value - self._pilot(anchor)[0].mean())
             curve = self._curve(functools.partial(self._corrected, anchor, there))
             start = anchor + (there.value - anchor) / (1 - root.slope)
             if not curve.admits(start := start.real if curve.real else start):
@@ -156,8 +173,7 @@ class InnerOuter(Model):
             if own > SAMPLING_SHARE * allowed:
                 if not sampler.refine(own / (SAMPLING_SHARE * allowed), self._length):
                     return root
-            elif (moves := moves + 1) <= MOVES and there.bias <= self._allowed_in_f(anchor):
-                self._pilots = {}
+            elif (moves := moves + 1) <= MOVES and there.bias <= 2 * ANCHOR_SHARE * self._allowed_in_f(anchor):
                 sampler.restart()
             else:
                 return root
@@ -165,17 +181,14 @@ class InnerOuter(Model):
     def _knows_slope(self, root: Root) -> float:
         """The sampling error of 1 − slope, relative to it. What it implies for the quadrature is noted."""
         self._distance = abs(1 - root.slope)
+        if not self._distance > 0:
+            return math.inf
         here, noise = self._pilot(root.sigma)
-        doubts = [
-            (mean_interval(values - here)[1] / abs(sigma - root.sigma), abs(sigma - root.sigma))
-            for sigma, (values, error) in self._pilots.items()
-            if np.isfinite(values).all() and abs(sigma - root.sigma) * self._distance > (error + noise) / SLOPE_DOUBT**2
-        ]
-        return (
-            min(doubts, key=lambda pair: pair[1], default=(0.0, 0.0))[0] / self._distance
-            if self._distance > 0
-            else math.inf
-        )
+        for sigma in sorted(self._pilots, key=lambda sigma: abs(sigma - root.sigma)):
+            (values, error), change = self._pilots[sigma], abs(sigma - root.sigma) * self._distance
+            if np.isfinite(values).all() and change * SLOPE_DOUBT**2 > error + noise:  # clear of the quadrature's error
+                return mean_interval(values - here)[1] / change
+        return 0.0
 
     def _at_anchor(self, sampler: Sampler, quadrature: Quadrature, anchor: complex) -> Value:
         share = ANCHOR_SHARE * self._allowed_in_f(anchor) / sampler.colour_count
@@ -187,6 +200,7 @@ class InnerOuter(Model):
         forms = functools.partial(self._forms, quadrature, enough=lambda found: found.errors.mean() <= share)
         self._evaluations += not len(sampler.samples)
         values, errors = sampler.take(forms, dominant).T
+        self._steepness = max(self._steepness, self._psi.steepness(self._nodes))
         value, spread = sampler.interval(values)
         return Value(value, 0.0, float(errors.real.mean()), spread) if cmath.isfinite(value) else UNDEFINED
 

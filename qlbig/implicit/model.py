@@ -45,8 +45,8 @@ class Span:
 
     @property
     def natural(self) -> np.ndarray:
-        """Each ‖M‖ / ‖Nᵢ‖, from below."""
-        return np.array([NATURAL_SHARE * self.norms[0] / size if size else math.inf for size in self.norms[1:]])
+        """Each ‖M‖ / ‖Nᵢ‖, from below. Where Nᵢ = 0 any finite scale serves."""
+        return NATURAL_SHARE * self.norms[0] / np.where(self.norms[1:] > 0, self.norms[1:], 1)
 
     @property
     def parts(self) -> list[ImplicitMatrix]:

@@ -44,6 +44,9 @@ BIAS_PROBES = 3
 class Tabulated(Model):
     """A sample is a table with a row for each trace that f takes, and a column for each monomial in σ."""
 
+    _price = 1.0
+    """The products that a probe takes, for each that a column of the sketch takes."""
+
     def __init__(self, span: Span, options: Options, *matrices: Matrix | None) -> None:
         super().__init__(span, options)
         self.sampler, self._matrices = span.sampler(options, *matrices), matrices
@@ -77,9 +80,7 @@ class Tabulated(Model):
             try:
                 roots = [self._with_error(root, samples) for root in self._scalar.roots(ansatz, every)]
             except NoSolutionError as claim:
-                if not self.sampled or self.sampler.exact:
-                    raise
-                message = f"as far as {self.sampler} can tell, {claim}"
+                message = f"as far as the implicit method can tell, {claim}"  # estimates prove nothing
                 status = Status.NO_ROOT_FOUND
                 roots = [
                     Root(sigma=0 * self._sigma, slope=np.nan, error=np.inf, method="", status=status, message=message)
@@ -107,8 +108,6 @@ class Tabulated(Model):
     def _real(self) -> bool:
         """Hermitian matrices have real traces, though a sample of the product of two is complex."""
         return any(map(is_complex, (*self.span.parts, *self._matrices))) and self.span.is_hermitian(*self._matrices)
-
-    _price = 1.0
 
     def known(self, parts: Sequence[ImplicitMatrix]) -> np.ndarray | float:
         """The part of the table that needs no probes."""
@@ -142,7 +141,7 @@ class Tabulated(Model):
         """By what factor sampling misses its share of the tolerance; with no root, that of f over σ's natural range."""
         found = [root for root in roots if root.status is Status.CONVERGED]
         if not found:
-            ends = np.outer([-1, 0, 1], np.nan_to_num(self.span.natural, posinf=0))
+            ends = np.outer([-1, 0, 1], self.span.natural)
             sizes = np.array([np.abs(self._table @ self.monomials(sigma)) for sigma in ends]).max(axis=0)
             spreads = np.array([self._spreads(samples, sigma) for sigma in ends]).max(axis=0)
             return float(np.max(spreads / np.maximum(self.options.sigma_tolerance(True) * sizes, 1e-300)))
@@ -157,7 +156,7 @@ class Linear(Tabulated):
     def __init__(self, span: Span, options: Options, weights: Sequence[Matrix | None]) -> None:
         super().__init__(span, options, *weights)
         self._weights = [_thin(H) for H in weights]
-        self._table_of = functools.lru_cache(maxsize=4)(self._traced)
+        self._tables: dict[tuple[ImplicitMatrix, ...], list[list[Traced]]] = {}
         operators = sum(entry.operator is not None for row in self._table_of(*span.parts) for entry in row)
         self.sampled = bool(operators)
         self._price = max(operators / max(len(weights), 1) ** 2, 1)
@@ -185,8 +184,10 @@ class Linear(Tabulated):
     def moved(self, root: Root, changes: np.ndarray) -> np.ndarray:
         return self._scalar.sigma_shift(root, changes)
 
-    def _traced(self, *parts: ImplicitMatrix) -> list[list[Traced]]:
-        return [[traced(H, part.adi, part.source) for part in parts] for H in self._weights]
+    def _table_of(self, *parts: ImplicitMatrix) -> list[list[Traced]]:
+        if parts not in self._tables:
+            self._tables[parts] = [[traced(H, part.adi, part.source) for part in parts] for H in self._weights]
+        return self._tables[parts]
 
 
 class Composed(Linear):

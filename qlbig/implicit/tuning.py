@@ -20,8 +20,8 @@ SEARCHES, SEARCH_POWERS, POWERS = 4, 6, 2
 # A complex solve takes about this many times the work of a real one, and twice the memory.
 COMPLEX_WORK = 3
 INSEPARABLE = (
-    "the eigenvalues of A and of −B {}, so the implicit method cannot solve this equation; "
-    "use method='dense', or C and D of low rank"
+    "the implicit method must separate the eigenvalues of A from those of −B, but they {}; "
+    "try method='dense', or C and D of low rank"
 )
 
 
@@ -57,7 +57,7 @@ class Tuner:
         short = [cycle * int(repeats) for cycle, repeats in found if len(cycle) * repeats <= most]
         if not short:
             needed = min((len(cycle) * repeats for cycle, repeats in found), default=math.inf)
-            cause = f"lie so close that ADI would take {needed:.3g} steps, more than maxiter = {most}"
+            cause = f"lie so close that ADI would take {needed:.3g} steps, and maxiter is {most}"
             raise Unreachable(Status.MAX_ITERATIONS, INSEPARABLE.format(cause))
         if not (fitting := [steps for steps in short if self.bytes(steps) <= room]):
             raise Unreachable(Status.MEMORY_LIMIT, "the factorisations for the implicit method do not fit into memory")
@@ -100,7 +100,7 @@ class Tuner:
                 left_over = math.prod(view.remainders(POWERS)[0] for view in views)
             except SingularShift:
                 raise Unreachable(Status.STAGNATED, INSEPARABLE.format("are not on two sides of a line")) from None
-            if left_over <= MISSED * target:
+            if left_over <= MISSED * target and left_over < 1:
                 return adi, left_over
             views = views[: len(self._ritz)]
             found = [ritz_values_in(view.left, view.remainders(SEARCH_POWERS)[1][:, POWERS:]) for view in views]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -44,6 +45,9 @@ def residual(result: Result, ax: Axes | None = None) -> Axes:
         ax.axhline(result.rtol, color="black", linestyle=":", linewidth=1, label="rtol")
         levels = np.append(levels, result.rtol)
     _by_phase(ax, result, np.where(shown, values, np.nan))
+    if math.isfinite(result.error) and (box := ax.get_legend()):
+        box.set_title(f"X's error: {result.error:.0e}")
+        box.get_title().set_fontsize("small")
     ax.set_yscale("log")
     _show_a_decade(ax, levels)
     return ax

@@ -176,7 +176,7 @@ def _implicit(M: ImplicitMatrix, N: ImplicitMatrix) -> tuple[float, Maker]:
         model = model_for([f])(span, Options(sigma_rtol=MISMATCH))
         return model.rough, isinstance(model, InnerOuter)
 
-    return float(span.natural[0]) if 0 < span.natural[0] < math.inf else 1.0, make
+    return float(span.natural[0]) or 1.0, make
 
 
 def _in_one_frame(result: Result, M: LowRank, N: LowRank) -> tuple[Frame, np.ndarray, np.ndarray]:

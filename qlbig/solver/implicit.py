@@ -14,11 +14,15 @@ import numpy as np
 from qlbig.equation import Equation, pencils_of
 from qlbig.errors import InputError
 from qlbig.functionals.base import Root
+from qlbig.functionals.curve import TANGENT
+from qlbig.functionals.inverse import TraceInverse
+from qlbig.functionals.trace_of_function import TraceOfFunction
 from qlbig.implicit.accuracy import Gauge
 from qlbig.implicit.adi import ENTRIES, Adi, Tally
 from qlbig.implicit.choice import model_for
 from qlbig.implicit.matrix import ImplicitMatrix
 from qlbig.implicit.model import Model, Span
+from qlbig.implicit.shifts import LONGEST_CYCLE
 from qlbig.implicit.sides import sides_of
 from qlbig.implicit.source import Source
 from qlbig.implicit.sparsify import CONFIDENCE
@@ -26,11 +30,14 @@ from qlbig.implicit.spectrum import Ritz, separate
 from qlbig.implicit.tuning import Tuner, Unreachable
 from qlbig.linsolve.base import Breakdown
 from qlbig.matrices.operands import rows_of
+from qlbig.matrices.pencil import SAME_TO_ROUNDING
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget
 from qlbig.spaces.krylov.spectrum import estimate_spectrum
 from qlbig.status import Status, Step
+from qlbig.trace.operators import Operator
+from qlbig.trace.quadrature import LONGEST_ARNOLDI
 
 # ADI aims at this share of `rtol`: the bound is three times the residual, and that is relative to one of two terms.
 RESIDUAL_SHARE = 0.4 / CONFIDENCE
@@ -55,15 +62,30 @@ class Certified:
     Attributes:
         estimated: The part of `error` that comes from estimating f, to which `sigma_rtol` applies and not √rtol.
         shortfall: By what factor ADI's own errors exceed what the tolerances leave them.
+        bias: ADI's part of `sigma_error`, if it is small enough.
     """
 
     root: Root
     X: ImplicitMatrix
-    residual: float = 1.0
-    error: float = math.inf
-    sigma_error: np.ndarray = dataclasses.field(default_factory=lambda: np.array([math.inf]))
+    residual: float
+    error: float
+    sigma_error: np.ndarray
     estimated: float = 0.0
     shortfall: float = 0.0
+    bias: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Round:
+    """What one choice of steps has given."""
+
+    span: Span
+    roots: list[Root]
+    answers: list[Certified]
+
+    @property
+    def shortfall(self) -> float:
+        return max((answer.shortfall for answer in self.answers), default=0.0)
 
 
 class ImplicitPlan:
@@ -75,11 +97,13 @@ class ImplicitPlan:
             raise InputError(f"a large C or D of full rank takes the implicit method, which does not support {name}")
         self.equation, self.options, self.budget = equation, options, budget
         self.model = model_for([f for f, _ in equation.terms])
-        self.target = min(RESIDUAL_SHARE * options.rtol, SIGMA_SHARE * options.sigma_tolerance(True), OVERSHOOT)
+        target = min(RESIDUAL_SHARE * options.rtol, SIGMA_SHARE * options.sigma_tolerance(True), OVERSHOOT)
+        self.target = max(target, LOWEST_TARGET)
         self.products = PRODUCTS[all(f.linear for f, _ in equation.terms)]
         self.pencils = pencils_of(equation)
         self._vector = max(equation.shape) * equation.dtype.itemsize
-        spare = budget.room - OVERHEAD - VECTORS * self._vector
+        self._vectors = VECTORS + 2 * LONGEST_ARNOLDI * self._needs_arnoldi()
+        spare = budget.room - OVERHEAD - self._vectors * self._vector
         self.entries = int(np.clip(ARRAY_SHARE * spare / ARRAYS / equation.dtype.itemsize, 1, ENTRIES))
         self.room = spare - ARRAYS * self.entries * equation.dtype.itemsize
         self.tuner = Tuner(Adi(*sides_of(*self.pencils, options.linear_solver, self.room)))
@@ -104,11 +128,22 @@ class ImplicitPlan:
                 steps = self.tuner.cheapest(spectra, self.target, self.products, self.room, self.options.maxiter)
                 factors = self.tuner.bytes(steps)
         arrays = ARRAYS * min(self.entries * self.equation.dtype.itemsize, 64 * VECTORS * self._vector)
-        return self.budget.baseline + OVERHEAD + VECTORS * self._vector + arrays + factors
+        return self.budget.baseline + OVERHEAD + self._vectors * self._vector + arrays + factors
+
+    def _needs_arnoldi(self) -> bool:
+        """The quadrature of an X that is not Hermitian keeps its basis."""
+        for f, C in self.equation.terms:
+            if isinstance(f, TraceOfFunction | TraceInverse):
+                matrices = [matrix for matrix in (C, self.equation.D, getattr(f, "offset", None)) if matrix is not None]
+                mirrored = self.pencils[0].distance(self.pencils[1], conjugated=True) <= SAME_TO_ROUNDING
+                return not (mirrored and all(Operator.of(matrix).hermitian for matrix in matrices))
+        return False
 
 
 class ImplicitRun:
     """One solve in progress. Each of `shown` is called with each record of the history."""
+
+    model: Model
 
     def __init__(self, plan: ImplicitPlan, started: float, shown: Sequence[Callable[[Step], object]]) -> None:
         self.plan, self.equation, self.options = plan, plan.equation, plan.options
@@ -116,72 +151,97 @@ class ImplicitRun:
         self.gauge, self.tally = Gauge(self.equation.shape[1], self.options.seed), Tally()
         self.D = Source(self.equation.shape, ((1.0, self.equation.D),))
         self.C = [Source(self.equation.shape, ((1.0, C),)) for _, C in self.equation.terms]
-        self.sampled, self._size_of_D = True, self.D.norm()
+        self._size_of_D = self.D.norm()
 
+    @np.errstate(all="ignore")  # what overflows ends in a status
     def results(self, every: bool) -> list[Result]:
         """The result for the first root, or for `every` one."""
-        plan, target, best = self.plan, self.plan.target, None
+        target, best = self.plan.target, None
         while True:
             try:
-                adi, left_over = plan.tuner.tuned(target, plan.products, plan.room, self.options.maxiter)
-                adi = dataclasses.replace(adi, entries=plan.entries, tally=self.tally)
+                adi, left_over = self._tuned(target, at_any_accuracy=best is None)
                 self._record(adi, left_over, None)
-                span = self._span(adi)
-                model = plan.model(span, self.options)
-                roots, self.sampled = model.roots(every), model.sampled
-                answers = [self._certified(model, root, left_over) for root in (roots if every else roots[:1])]
+                found = self._round(adi, left_over, every, best)
             except (Unreachable, Breakdown) as stop:
                 status, reason = stop.args if isinstance(stop, Unreachable) else (Status.STAGNATED, stop.args[0])
-                reason += f" under {plan.budget}" * (status is Status.MEMORY_LIMIT)
-                return self._finish(*(best or self._nothing(status, reason))[:3], status, reason)
-            shortfall = max((answer.shortfall for answer in answers), default=0.0)
-            stalled = best is not None and not shortfall < (1 + OVERSHOOT) / 2 * best[3]
-            if shortfall <= 1 or stalled or not target > LOWEST_TARGET:
-                reason = "more steps of ADI do not shrink it, as rounding is reached"
-                return self._finish(span, roots, answers, Status.STAGNATED, reason)
-            best = span, roots, answers, shortfall
-            target = max(min(target, left_over or target) * OVERSHOOT / shortfall, LOWEST_TARGET)
+                reason += f" under {self.plan.budget}" * (status is Status.MEMORY_LIMIT)
+                return self._finish(best or self._nothing(status, reason), status, reason)
+            stalled = best is not None and not found.shortfall < (1 + OVERSHOOT) / 2 * best.shortfall
+            if found.shortfall <= 1 or stalled or (best and target <= LOWEST_TARGET):
+                return self._finish(
+                    found, Status.STAGNATED, "more steps of ADI do not shrink it, as rounding is reached"
+                )
+            best = found
+            target = min(target, max(left_over or target, target / 100) * OVERSHOOT / found.shortfall)
+            target = max(target, LOWEST_TARGET)
+
+    def _tuned(self, target: float, at_any_accuracy: bool) -> tuple[Adi, float]:
+        """Where a small `maxiter` is all that stands in the way, the first X is the best that it allows."""
+        plan, most = self.plan, self.options.maxiter
+        try:
+            adi, left_over = plan.tuner.tuned(target, plan.products, plan.room, most)
+        except Unreachable as stop:
+            if (
+                at_any_accuracy
+                and stop.args[0] is Status.MAX_ITERATIONS
+                and most <= LONGEST_CYCLE
+                and target < OVERSHOOT
+            ):
+                with suppress(Unreachable):
+                    return self._tuned(target**0.85, True)
+            raise
+        return dataclasses.replace(adi, entries=plan.entries, tally=self.tally), left_over
+
+    def _round(self, adi: Adi, left_over: float, every: bool, earlier: Round | None) -> Round:
+        """Sampling is the costly part, so the earlier roots stay unless it was they that ADI left too rough."""
+        span = self._span(adi)
+        if earlier and all(answer.bias is not None for answer in earlier.answers):
+            answers = [self._certified(span, each.root, left_over, each.bias) for each in earlier.answers]
+            return Round(span, earlier.roots, answers)
+        self.model = self.plan.model(span, self.options)
+        roots = self.model.roots(every)
+        return Round(span, roots, [self._certified(span, root, left_over) for root in (roots if every else roots[:1])])
 
     def _span(self, adi: Adi) -> Span:
         return Span.of(ImplicitMatrix(adi, self.D), [-ImplicitMatrix(adi, C) for C in self.C], self.options.seed)
 
-    def _nothing(self, status: Status, reason: str) -> tuple[Span, list[Root], list[Certified]]:
+    def _nothing(self, status: Status, reason: str) -> Round:
         """X = 0."""
         span, sigma = self._span(self.plan.tuner.adi), np.zeros(len(self.C))
         root = Root(sigma=sigma, slope=math.nan, error=math.inf, method="none", status=status, message=reason)
-        return span, [root], [Certified(root, span.M, float(bool(self._size_of_D)), 1.0)]
+        return Round(span, [root], [Certified(root, span.M, float(bool(self._size_of_D)), 1.0, sigma + math.inf)])
 
-    def _certified(self, model: Model, root: Root, left_over: float) -> Certified:
+    def _certified(self, span: Span, root: Root, left_over: float, bias: np.ndarray | None = None) -> Certified:
         """ADI leaves X − X* = −r(A) X* s(B), so running the steps twice shows all but `left_over` of the error."""
-        X, options = model.span.at(root.sigma), self.options
+        X, rtol, nothing = span.at(root.sigma), self.options.rtol, np.zeros(len(self.C))
         terms = sum((C * weight for C, weight in zip(self.C, np.ravel(root.sigma).tolist(), strict=True)), self.D * 0)
         residual = self.gauge.residual(X) / (max(self._size_of_D, terms.norm()) or 1.0)
         finer = dataclasses.replace(X.adi, steps=2 * X.adi.steps)
         moved, size = self.gauge.distance(X, finer)
         rounding = X.adi.solve_error()
         own = (moved / size / (1 - left_over) if size else 0.0) + rounding
-        if root.status is not Status.CONVERGED or not self.C:
-            sigma_error = np.broadcast_to(root.error, len(self.C))
-            error = own if np.isfinite(sigma_error).all() else math.inf
-            shortfall = max(residual / options.rtol, own / math.sqrt(options.rtol)) if error == own else 0.0
-            return Certified(root, X, residual, error, sigma_error, shortfall=shortfall)
-        estimate = root.error + root.sampling_error + np.zeros(len(self.C))
-        bias = model.shift(root, finer, own * size) / (1 - left_over)
-        bias += rounding * np.abs(root.sigma) * (1 + abs(root.slope)) / max(abs(1 - root.slope), math.ulp(0))
-        estimated, biased = (float(part @ model.span.norms[1:] / size) if size else 0.0 for part in (estimate, bias))
-        spare = model.tolerance(root.sigma) - np.where(estimate < model.tolerance(root.sigma), estimate, 0)
-        shortfall = max(residual / options.rtol, (own + biased) / math.sqrt(options.rtol), *(bias / spare))
-        error = own + biased + estimated
-        return Certified(root, X, residual, error, estimate + bias, estimated * model.sampled, shortfall)
+        estimate = root.error + root.sampling_error + nothing
+        if not np.isfinite(estimate).all() or root.status not in (Status.CONVERGED, Status.NON_UNIQUE):
+            return Certified(root, X, residual, math.inf, nothing + math.inf)
+        if bias is None and self.C and root.status is Status.CONVERGED:
+            bias = self.model.shift(root, finer, own * size) / (1 - left_over)
+            bias += rounding * np.abs(root.sigma) * (1 + abs(root.slope)) / max(abs(1 - root.slope), TANGENT)
+        bias = nothing if bias is None else bias
+        estimated, biased = (float(part @ span.norms[1:] / size) if size else 0.0 for part in (estimate, bias))
+        tolerance = self.model.tolerance(root.sigma)
+        by_bias = max([2 * biased / math.sqrt(rtol), *(bias / (tolerance - estimate * (estimate < tolerance)))])
+        shortfall = max(residual / rtol, 2 * own / math.sqrt(rtol), by_bias)
+        error, kept = own + biased + estimated, bias if by_bias <= 1 else None
+        return Certified(root, X, residual, error, estimate + bias, estimated * self.model.sampled, shortfall, kept)
 
-    def _verdict(self, span: Span, answer: Certified, status: Status, reason: str) -> tuple[Status, str]:
+    def _verdict(self, answer: Certified, status: Status, reason: str) -> tuple[Status, str]:
         """`status` and `reason` are the explanation to give if ADI misses a tolerance."""
-        root, rtol, tolerance = answer.root, self.options.rtol, self.options.sigma_tolerance(self.sampled)
+        root, rtol = answer.root, self.options.rtol
         if root.status not in (Status.CONVERGED, Status.NON_UNIQUE):
             return root.status, root.message
         if not answer.residual <= rtol:
             return status, f"the residual may be {answer.residual:.1e}, above rtol = {rtol:g}: {reason}"
-        allowed = tolerance * span.scale(root.sigma)
+        tolerance, allowed = self.options.sigma_tolerance(self.model.sampled), self.model.tolerance(root.sigma)
         if not np.all(answer.sigma_error <= allowed):
             if np.any(root.error + root.sampling_error > allowed):
                 status, reason = Status.MAX_ITERATIONS, "sampling leaves too much; raise sigma_rtol or probes"
@@ -193,12 +253,10 @@ class ImplicitRun:
             return status, f"X's relative error may be {answer.error:.1e}, above √rtol: {reason}"
         return root.status, root.message
 
-    def _finish(
-        self, span: Span, roots: list[Root], answers: list[Certified], stop: Status, reason: str
-    ) -> list[Result]:
-        results, earlier, adi = [], list(self.history), span.M.adi
+    def _finish(self, found: Round, stop: Status, reason: str) -> list[Result]:
+        results, earlier, span, adi = [], list(self.history), found.span, found.span.M.adi
         N = list(span.N) if self.equation.several_terms else (*span.N, span.M * 0.0)[0]
-        for answer in answers:
+        for answer in found.answers:
             root, self.history = answer.root, list(earlier)
             size = self.C[0].norm() if root.iterates else 0.0
             for iterate in root.iterates:
@@ -207,14 +265,14 @@ class ImplicitRun:
                 scale = max(self._size_of_D, abs(iterate) * size) or 1.0
                 self._record(adi, math.hypot(answer.residual, misfit / scale), iterate, "sigma")
             self._record(adi, answer.residual, root.sigma, "final")
-            status, message = self._verdict(span, answer, stop, reason)
+            status, message = self._verdict(answer, stop, reason)
             results.append(
                 Result(
                     X=answer.X,
                     M=span.M,
                     N=N,
                     sigma=self.history[-1].sigma,
-                    sigma_error=float(answer.sigma_error.max(initial=0)) if self.C else 0.0,
+                    sigma_error=float(answer.sigma_error.max(initial=0)),
                     residual=answer.residual,
                     error=answer.error,
                     rtol=self.options.rtol,
@@ -226,7 +284,7 @@ class ImplicitRun:
                     method="implicit",
                     linear_solver=self.plan.linear_solver,
                     sigma_method=root.method,
-                    other_sigmas=tuple(np.asarray(other.sigma).item() for other in roots if other is not root),
+                    other_sigmas=tuple(np.asarray(other.sigma).item() for other in found.roots if other is not root),
                     evaluations=root.evaluations,
                     seconds=time.perf_counter() - self.started,
                     linear_seconds=self.tally.seconds,
