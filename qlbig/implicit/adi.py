@@ -147,9 +147,12 @@ class Adi:
             solution = solve(self.right, q, block)
             images.append(source @ solution)
             block = _plus(block, -(p + q), self.right.apply_mass(solution))
-        product = np.zeros(images[0].shape, order="F")
-        for p, q in reversed(self.steps):
-            product = _plus(product, p + q, solve(self.left, p, images.pop() - self.left.apply_mass(product)))
+        (p, q), *earlier = reversed(self.steps)
+        product = (p + q) * solve(self.left, p, images.pop())
+        for p, q in earlier:
+            image = images.pop().astype(product.dtype, copy=False)
+            image -= self.left.apply_mass(product)
+            product = _plus(product, p + q, solve(self.left, p, image))
         return product, seconds
 
 

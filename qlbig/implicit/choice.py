@@ -7,7 +7,7 @@ from functools import partial
 
 from qlbig.errors import InputError
 from qlbig.functionals.base import Functional
-from qlbig.functionals.frobenius import FrobeniusSquared
+from qlbig.functionals.frobenius import FrobeniusSquared, FunctionOfNorm
 from qlbig.functionals.function_of_trace import FunctionOfTrace
 from qlbig.functionals.inverse import TraceInverse
 from qlbig.functionals.linear import Trace
@@ -15,7 +15,7 @@ from qlbig.functionals.power import TracePower
 from qlbig.functionals.trace_of_function import TraceOfFunction
 from qlbig.implicit.inner_outer import InnerOuter
 from qlbig.implicit.model import Model, Span
-from qlbig.implicit.polynomials import Composed, Linear, Polynomial
+from qlbig.implicit.polynomials import Composed, Linear, OfNorm, Polynomial
 from qlbig.options import Options
 from qlbig.trace.psi import Psi
 
@@ -30,9 +30,11 @@ def model_for(functionals: Sequence[Functional]) -> Callable[[Span, Options], Mo
             return partial(Composed, f=f)
         case [TracePower() | FrobeniusSquared() as f]:
             return partial(Polynomial, f=f)
+        case [FunctionOfNorm() as f]:
+            return partial(OfNorm, f=f)
         case [TraceOfFunction() as f]:
             return partial(InnerOuter, psi=Psi.of(f.psi), offset=f.offset, weight=f.weight)
         case [TraceInverse(_factor=factor)]:
             return partial(InnerOuter, psi=Psi(lambda nodes: factor / nodes), offset=None, weight=None)
-    names = ", ".join(type(f).__name__ for f in functionals)
-    raise InputError(f"the implicit method cannot evaluate {names}, which needs X in factors; use method='dense'")
+    names = ", ".join(map(str, functionals))
+    raise InputError(f"the implicit method cannot evaluate f = {names}; write f as an expression")

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.sparse.linalg import LinearOperator
 
-from qlbig.errors import NoSolutionError
+from qlbig.errors import InputError, NoSolutionError
 from qlbig.functionals.base import Ansatz, Root, ScalarEquation
 from qlbig.functionals.closed_form import ClosedForm
 from qlbig.functionals.frame import DenseFrame, Frame
-from qlbig.functionals.frobenius import FrobeniusSquared
+from qlbig.functionals.frobenius import FrobeniusSquared, FunctionOfNorm
 from qlbig.functionals.function_of_trace import FunctionOfTrace
 from qlbig.functionals.linear import ROUNDING, LinearSystem, Trace
 from qlbig.functionals.power import TracePower
@@ -113,6 +113,12 @@ class Tabulated(Model):
         """The part of the table that needs no probes."""
         return 0.0
 
+    def _moved_between(self, root: Root, arguments: np.ndarray) -> np.ndarray:
+        """For f = g(number): the first argument is the estimate, and the others its limits."""
+        middle, *ends = arguments[:, None]
+        rise = np.max([self._scalar.difference(DenseFrame((1, 1)), middle, end) for end in ends])
+        return np.atleast_1d(self._scalar.sigma_shift(root, np.nan_to_num(rise, nan=np.inf)) if rise else 0.0)
+
     def _whole(self, parts: Sequence[ImplicitMatrix], block: Block) -> np.ndarray:
         return self.forms(parts, block) + self.known(parts)
 
@@ -201,9 +207,7 @@ class Composed(Linear):
         return self._f.scalar_equation(self.options), _ansatz(table)
 
     def moved(self, root: Root, changes: np.ndarray) -> np.ndarray:
-        frame, y = DenseFrame((1, 1)), (self._table @ self.monomials(root.sigma))[None]
-        rise = np.max([self._scalar.difference(frame, y, y + side * changes) for side in (1, -1)])
-        return np.atleast_1d(self._scalar.sigma_shift(root, np.nan_to_num(rise, nan=np.inf)) if rise else 0.0)
+        return self._moved_between(root, self._table @ self.monomials(root.sigma) + np.outer([0, 1, -1], changes))
 
 
 class Polynomial(Tabulated):
@@ -249,6 +253,26 @@ class Polynomial(Tabulated):
 
     def _with_offset(self, X: ImplicitMatrix, block: Block) -> Block:
         return X @ block if self._offset is None else X @ block + self._offset @ block
+
+
+class OfNorm(Polynomial):
+    """g(‖X‖), where two vectors of length two stand for M and N. The samples know ‖M + σ N‖ for real σ only."""
+
+    def __init__(self, span: Span, options: Options, f: FunctionOfNorm) -> None:
+        super().__init__(span, options, FrobeniusSquared())
+        self._of_norm = f
+
+    def reduced(self, table: np.ndarray) -> tuple[ScalarEquation, Ansatz]:
+        first, mixed, second = table[0]
+        along = mixed / (2 * np.sqrt(second)) if second > 0 else 0.0
+        cores = [[along, np.sqrt(max(second, 0))], [np.sqrt(max(first - along**2, 0)), 0]]
+        return self._of_norm.scalar_equation(self.options), _ansatz(np.array(cores))
+
+    def moved(self, root: Root, changes: np.ndarray) -> np.ndarray:
+        if np.imag(root.sigma):
+            raise InputError(f"the implicit method takes f = {self._of_norm} only where it is real; use method='dense'")
+        square = self._table @ self.monomials(np.real(root.sigma))
+        return self._moved_between(root, np.sqrt(np.maximum(square + np.outer([0, 1, -1], changes), 0)))
 
 
 class _Coefficients(ClosedForm):

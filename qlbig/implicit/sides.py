@@ -46,18 +46,12 @@ class Shifted:
 
     @cached_property
     def backend(self) -> Backend:
-        """Under "auto" the work of the solves decides, as they far outnumber those of a projection method."""
-        chosen = choose_backend(self.pencil, self.linear_solver, SHIFTS, self.room)
-        if self.linear_solver != "auto":
-            return chosen
-
-        def rank(backend: Backend) -> tuple[float, float]:
-            costs = backend.costs()
-            excess = max(bytes_for(costs, FEWEST_SHIFTS) - self.room, 0)
-            return excess, SHIFTS * costs.setup + SOLVES * costs.column
-
-        direct = [backend for backend in (direct_backend(self.pencil), SuperLU(self.pencil)) if not backend.too_large]
-        return min([chosen, *direct], key=rank)
+        """Solves far outnumber those of a projection, so "auto" takes the quickest factors that fit."""
+        if self.linear_solver == "auto" and self.pencil.sparse:
+            direct = [each for each in (direct_backend(self.pencil), SuperLU(self.pencil)) if not each.too_large]
+            if fitting := [each for each in direct if bytes_for(each.costs(), FEWEST_SHIFTS) <= self.room]:
+                return min(fitting, key=lambda each: SHIFTS * each.costs().setup + SOLVES * each.costs().column)
+        return choose_backend(self.pencil, self.linear_solver, SHIFTS, self.room)
 
     @cached_property
     def T(self) -> Shifted:

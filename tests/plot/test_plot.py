@@ -210,3 +210,38 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     for arguments in (["missing.h5"], ["result.h5", "-o", "result.h5"], ["result.h5", "-o", "nowhere/a.png"], ["."]):
         assert main(["plot", *arguments]) == 2
     assert sorted(tmp_path.iterdir()) == before
+
+
+def test_the_tolerance_and_the_error_are_shown(heat):
+    result = qlbig.solve(heat, rtol=1e-5, method="rational")
+    ax = drawn(plot.residual, result)
+    assert lines(ax)["rtol"][1].tolist() == [1e-5, 1e-5]
+    assert ax.get_ylim()[0] < 1e-5
+    assert f"{result.error:.0e}" in ax.get_legend().get_title().get_text()
+    assert "rtol" not in lines(drawn(plot.residual, replace(result, rtol=np.nan)))
+
+
+def test_each_result_marks_its_own_root():
+    results = qlbig.solve_all(scalar(0.0, 1.0, "trace(X**2)"))  # σ = σ²
+    rings = [lines(drawn(plot.roots, result))["σ returned"].ravel().tolist() for result in results]
+    np.testing.assert_allclose(sorted(rings), [[0, 0], [1, 1]], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("steps", "scale"), [([0, 3, 2], "linear"), ([1e9, 1e3, 2], "log"), ([0, 1e9, 2], "symlog"), ([-1e6, 2], "symlog")]
+)
+def test_sigma_gets_a_logarithmic_axis_where_it_spans_decades(result, steps, scale):
+    history = [qlbig.Step(1, 1e-9, float(sigma), 0.0, "sigma") for sigma in steps]
+    assert drawn(plot.sigma, replace(result, history=history)).get_yscale() == scale
+
+
+def test_an_implicit_result_has_all_four_pictures():
+    x = np.linspace(1, 2, 40)
+    half = sp.eye_array(40) / 2
+    result = qlbig.solve(qlbig.Equation(half, half, half / 50, sp.diags_array(x), "trace(log(X))"), method="implicit")
+    *_, values, curve = plot.overview(result, Figure()).axes
+    points, heights = lines(curve)[CURVE]
+    np.testing.assert_allclose(heights, np.log(x - points[:, None] / 100).sum(axis=1), atol=0.05)
+    leading = values.lines[0].get_ydata()
+    assert np.all(leading <= x[::-1][: len(leading)])
+    assert leading[0] > 1.7
