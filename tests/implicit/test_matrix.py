@@ -87,7 +87,7 @@ def test_what_is_too_large_is_refused():
 
 
 def test_data_without_an_adjoint_still_gives_rows():
-    X = qlbig.solve_sylvester(A, A, LinearOperator(D.shape, D.dot, dtype=float)).X
-    assert distance(X[3], scipy.linalg.solve_sylvester(dense(A), dense(A), dense(D))[3]) < 1e-7
+    X = qlbig.solve_sylvester(A, A, LinearOperator(SKEW.shape, SKEW.dot, dtype=float)).X
+    assert distance(X[3], scipy.linalg.solve_sylvester(dense(A), dense(A), dense(SKEW))[3]) < 1e-7
     with pytest.raises(InputError, match="rmatvec"):
         X.transpose()

@@ -106,8 +106,12 @@ def build(description: Description, reader: MatrixReader | None = None) -> Equat
 
 
 def _from_files(given: dict[str, Any], reader: MatrixReader) -> Equation:
-    A = _square(given["A"], reader, order_for(given["A"], given["D"], 0))
-    B = _square(given["B"], reader, order_for(given["B"], given["D"], 1)) if "B" in given else adjoint(A)
+    def square_matrix(name: str, axis: int) -> Matrix:
+        order = None if isinstance(given["D"], Identity) else order_for(given[name], given["D"], axis)
+        return _square(given[name], reader, order)
+
+    A = square_matrix("A", 0)
+    B = square_matrix("B", 1) if "B" in given else adjoint(A)
     mass = given.get("mass")
     if isinstance(mass, list):
         mass = [side and _square(side, reader, like.shape[0]) for side, like in zip(mass, (A, B), strict=True)]
