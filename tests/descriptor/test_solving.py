@@ -173,6 +173,6 @@ def test_a_c_on_the_infinite_eigenvalues_drops_out():
     assert distance(result.X, known_inverse(known, known, D)) < 1e-7
 
 
-@pytest.mark.parametrize("name", TRACES)
+@pytest.mark.parametrize("name", ["NSE_RE_100_lvl1", "g600"])  # the power grid takes seconds, and is in the benchmark
 def test_public_models_with_shuffled_rows_and_columns(shared, name):
     assert public_gramian(name, shuffled=True).X.trace() == pytest.approx(TRACES[name], rel=1e-6)
