@@ -17,9 +17,6 @@ from qlbig.runtime.rows import norm
 from qlbig.runtime.types import MatrixLike, Sigma
 from qlbig.status import Status
 
-# A term of X this many times its error is X's own; f may be steeper along smaller ones, but X may not have them.
-RESOLVED = 100.0
-
 
 @dataclass(frozen=True)
 class Ansatz:
@@ -150,13 +147,15 @@ class ScalarEquation(ABC):
         return np.abs(self.value(frame, other) - self.value(frame, core))
 
     def change_within(self, frame: Frame, core: np.ndarray, error: float) -> Sigma:
-        """How far f can move under an error of this nuclear norm. It is tried along a large and a small term of X."""
+        """How far f can move under an error of this nuclear norm. It is tried along X's largest term, and along
+        one of the error's own size, where an f such as trace(sqrt(X)) is steepest.
+        """
         if not 0 < error < np.inf or not core.size:
             return error
         left, values, right = frame.decomposed(core)
         right = left.conj() if right is None else right
-        smallest = max(int(np.count_nonzero(np.abs(values) > RESOLVED * error)) - 1, 0)
-        terms = [np.copysign(error, values[k]) * np.outer(left[:, k], right[:, k]) for k in {0, smallest}]
+        small = min(int(np.count_nonzero(np.abs(values) > error)), len(values) - 1)
+        terms = [np.copysign(error, values[0]) * np.outer(left[:, k], right[:, k]) for k in {0, small}]
         return np.nan_to_num(np.fmax.reduce([self.difference(frame, core, core + term) for term in terms]), nan=np.inf)
 
     def sigma_shift(self, root: Root, difference: Any) -> Any:
