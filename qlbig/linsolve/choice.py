@@ -34,7 +34,7 @@ POLE_COUNTS = range(2, 9)
 BASIS_WORK = 0.11
 # Memory is scarce too: a gigabyte is worth two seconds.
 BYTE_WORK = 2.0
-# SuperLU has nothing to start or to analyse. Up to this fill that can win, where no rows need swapping; beyond it, its
+# SuperLU has nothing to start or to analyse. Up to this fill that wins, where no rows need swapping; beyond it, its
 # time depends too much on the order of the nodes.
 SMALL_FILL = 700_000
 # An iteration can fail where a factorisation cannot, so it has to promise a clear gain.
@@ -55,10 +55,11 @@ def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, r
     if linear_solver != "auto":
         return cheapest([BACKENDS[linear_solver](pencil)], columns, room)
     iterations = [Multigrid(pencil), Jacobi(pencil)] if _has_definite_diagonal(pencil) else []
+    if iterations and structure_of(pencil).fill < SMALL_FILL and bytes_for(SuperLU(pencil).costs(), 2) <= room:
+        return SuperLU(pencil)
     # A basis can restart in less memory, which is far cheaper than doing without a hierarchy.
     room = max([room, *(bytes_for(backend.costs(), POLE_COUNTS[0]) for backend in iterations)])
-    small = [SuperLU(pencil)] if iterations and structure_of(pencil).fill < SMALL_FILL else []
-    return cheapest([*small, direct_backend(pencil), *iterations], columns, room)
+    return cheapest([direct_backend(pencil), *iterations], columns, room)
 
 
 def direct_backend(pencil: Pencil) -> Direct:

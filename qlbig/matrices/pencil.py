@@ -24,6 +24,8 @@ from qlbig.runtime.types import Block, Matrix
 SAME_TO_ROUNDING = 16 * EPSILON
 # Below this many multiplications a sparse product is faster than handing it to a thread.
 THREADED_NONZEROS = 500_000
+# A block that stays in the cache is turned into row order for next to nothing, and then multiplied in one pass.
+CACHED_ENTRIES = 200_000
 
 
 class Pencil:
@@ -132,6 +134,8 @@ def multiply(matrix: Matrix, block: np.ndarray) -> np.ndarray:
         return by_components(lambda part: multiply(matrix, part), block)
     if not is_sparse(matrix):
         return np.array(matrix @ block, dtype=np.result_type(matrix.dtype, block), order="F")
+    if block.size <= CACHED_ENTRIES:
+        return np.asfortranarray(matrix @ block)
     product = np.empty((matrix.shape[0], block.shape[1]), np.result_type(matrix.dtype, block), order="F")
 
     def fill(columns: range) -> None:

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from qlbig.lowrank import conjugate
 from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.matrices.pencil import Pencil, components, has_adjoint, is_hermitian, multiply_adjoint
 from qlbig.matrices.sketch import Sketch
@@ -28,7 +29,7 @@ class Images:
     data: np.ndarray
 
     def conj(self) -> Images:
-        return Images(self.matrix.conj(), self.mass.conj(), self.data.conj())
+        return Images(*map(conjugate, (self.matrix, self.mass, self.data)))
 
     def extended(self, matrix: np.ndarray, mass: np.ndarray) -> Images:
         return Images(np.hstack([self.matrix, matrix]), np.hstack([self.mass, mass]), self.data)
@@ -39,6 +40,11 @@ class Images:
 
 def residual_image(left: Images, right: Images, core: np.ndarray, data: np.ndarray) -> np.ndarray:
     """A X F + E X B − G for X = V core Wᵀ and G with the core `data`, mapped on both sides."""
+    if left.matrix is right.matrix and np.array_equal(core, core.T) and np.array_equal(data, data.T):
+        half = product(
+            np.hstack([product(left.matrix, core), left.data @ (-data / 2)]), np.hstack([left.mass, left.data]).T
+        )
+        return half + half.T
     weighted = np.hstack([product(left.matrix, core), product(left.mass, core), left.data @ -data])
     return product(weighted, np.hstack([right.mass, right.matrix, right.data]).T)
 
