@@ -20,16 +20,16 @@ from qlbig.linsolve.choice import direct_backend
 from qlbig.matrices.pencil import Pencil, by_components
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import is_sparse
-from qlbig.runtime.rows import column_norms, norm
+from qlbig.runtime.rows import chunks, column_norms, norm
 from qlbig.runtime.types import Block
 from qlbig.solver.planning import SMALL
 from qlbig.spaces.krylov.spectrum import estimate_spectrum
 
-# The residual is the square of this. It is a hundredth of a projection's, whose error lies in the weak modes alone.
-REDUCTION = 1e-6
+# Each column of W must shrink by this, whose square is the default rtol.
+REDUCTION = 1e-5
 # Using each shift this often halves the factorisations for a few more steps.
 USES = 2
-# That leaves some thirty of them. ADI beats projection while one costs less than this many solves of the block.
+# That leaves some twenty-five of them. ADI beats projection while one costs less than this many solves of the block.
 CHEAP_FACTORISATION = 5.0
 # The shifts reach this factor beyond the guessed ends of the spectrum; the slow end comes from so many solves.
 MARGIN, INVERSE_STEPS = 2.0, 3
@@ -54,23 +54,34 @@ def adi_factors(dynamics: Dynamics, blocks: list[Block], options: Mapping[str, o
     if backend.too_large or backend.costs().setup > CHEAP_FACTORISATION * start.shape[1] * backend.costs().column:
         return None
     with threads.pool(), suppress(SingularShift), np.errstate(all="ignore"):
-        if steps := _steps(backend, start.astype(np.result_type(start, pencil.dtype))):
+        if columns := _columns(backend, start.astype(np.result_type(start, pencil.dtype), order="F")):
             ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
-            return [np.hstack([step[:, columns] for step in steps]) for columns in map(slice, ends, ends[1:])]
+            return [
+                np.array([vector for own in columns[inputs] for vector in own]).T
+                for inputs in map(slice, ends, ends[1:])
+            ]
     return None
 
 
-def _steps(backend: Direct, W: Block) -> list[Block] | None:
-    pencil, sizes, steps = backend.pencil, column_norms(W), []
-    shifts = _shifts(backend, W[:, -1:])
+def _columns(backend: Direct, W: Block) -> list[list[np.ndarray]] | None:
+    """For each column of W, which is overwritten, the columns of Z that it gives."""
+    pencil, sizes, shifts = backend.pencil, column_norms(W), _shifts(backend, W[:, -1:])
+    columns: list[list[np.ndarray]] = [[] for _ in sizes]
+
+    def advance(steps: list[tuple[float, Factors]], part: slice) -> None:
+        for shift, factors in steps:
+            V = _solved(factors, pencil.real, W[:, part])
+            W[:, part] -= 2 * shift * pencil.apply_mass(V)
+            for own, vector in zip(columns[part], np.sqrt(2 * shift) * V.T, strict=True):
+                own.append(vector)
+
+    parts = chunks(slice(0, len(sizes)), -(-len(sizes) // threads.count()))
     while pair := list(islice(shifts, 2)):
-        for shift, factors in USES * list(zip(pair, threads.each(backend.factorise, pair), strict=True)):
-            parts = np.array_split(W, min(threads.count(), W.shape[1]), axis=1)
-            V = np.hstack(threads.each(partial(_solved, factors, pencil.real), parts))
-            W = W - 2 * shift * pencil.apply_mass(V)
-            steps.append(np.sqrt(2 * shift) * V)
-            if np.all(column_norms(W) <= REDUCTION * sizes):
-                return steps
+        threads.each(
+            partial(advance, USES * list(zip(pair, threads.each(backend.factorise, pair), strict=True))), parts
+        )
+        if np.all(column_norms(W) <= REDUCTION * sizes):
+            return columns
     return None
 
 

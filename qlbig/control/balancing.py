@@ -11,6 +11,7 @@ import numpy as np
 from qlbig.control.adi import adi_factors
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.gramians import GramianSolver, shortfalls_of, square_root
+from qlbig.lowrank import conjugate
 from qlbig.matrices.operands import to_dense
 from qlbig.matrices.sylvester import SmallPencil, SmallSylvester
 from qlbig.result import Result
@@ -87,7 +88,7 @@ def balance(
         gramians = () if factors else gramians or solver.pair(dynamics, B, C, attempt)
         with threads.pool():
             Z_P, Z_Q = factors or map(square_root, gramians)
-            by_state = _row_sizes(Z_P), _row_sizes(dynamics.T.weigh(Z_Q.conj()))
+            by_state = _row_sizes(Z_P), _row_sizes(dynamics.T.weigh(conjugate(Z_Q)))
             by_row = _row_sizes(Z_Q), _row_sizes(dynamics.weigh(Z_P))
             if remaining and any(norm(p) * norm(q) > WORST_UNITS * (p @ q) for p, q in (by_state, by_row)):
                 states = _units(*by_state)
@@ -110,7 +111,7 @@ def _realisation(
     U, values, Vh = np.linalg.svd(rows.inner(Z_Q, dynamics.weigh(Z_P)), full_matrices=False)
     kept = values > len(values) * EPSILON * size
     left, right = (vectors[:, kept] / np.sqrt(values[kept]) for vectors in (U, Vh.conj().T))
-    A, B = (left.conj().T @ rows.inner(Z_Q, block) for block in (dynamics.A @ Z_P, B))
+    A, B = (left.conj().T @ rows.inner(Z_Q, block) for block in (dynamics.apply(Z_P), B))
     return Balanced(Dynamics(A @ right, None, dynamics.discrete), B, C @ Z_P @ right, values[kept], size, shortfalls)
 
 
@@ -122,7 +123,7 @@ def _gramian(dynamics: Dynamics, B: np.ndarray) -> np.ndarray:
 
 
 def _row_sizes(Z: Block) -> np.ndarray:
-    return np.linalg.norm(Z, axis=1)
+    return np.sqrt(np.einsum("ik,ik->i", Z, conjugate(Z)).real)
 
 
 def _units(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from qlbig.linsolve.base import Direct
 from qlbig.linsolve.choice import direct_backend
 from qlbig.matrices.balancing import scaled, scaled_rows, scales_for
 from qlbig.matrices.operands import to_dense
-from qlbig.matrices.pencil import Pencil
+from qlbig.matrices.pencil import Pencil, multiply
 from qlbig.runtime.types import Block
 
 Entries: TypeAlias = np.ndarray | sp.csr_array
@@ -39,8 +39,11 @@ class Dynamics:
     def T(self) -> Dynamics:
         return Dynamics(self.A.T, None if self.E is None else self.E.T, self.discrete)
 
+    def apply(self, block: Block) -> Block:
+        return multiply(self.A, block)
+
     def weigh(self, block: Block) -> Block:
-        return block if self.E is None else self.E @ block
+        return block if self.E is None else multiply(self.E, block)
 
     @cached_property
     def split(self) -> Split | None:

@@ -59,7 +59,7 @@ def _ritz_pairs(pencil: Dynamics, basis: Block) -> tuple[np.ndarray, np.ndarray,
     """The eigenpairs of (E V)⁺ A V, which are finite even if E is indefinite, and their relative residuals."""
     count, sizes = basis.shape[1], np.abs(basis).max(axis=1, initial=0)
     sizes = sizes if pencil.E is None else abs(pencil.E) @ sizes
-    images = np.hstack([pencil.weigh(basis), pencil.A @ basis])[sizes > 0] / sizes[sizes > 0, None]
+    images = np.hstack([pencil.weigh(basis), pencil.apply(basis)])[sizes > 0] / sizes[sizes > 0, None]
     triangle = Rows(len(images)).triangle_of(images)
     left, strengths, right = np.linalg.svd(triangle[:, :count], full_matrices=False)
     kept = strengths > DEPENDENT * strengths.max(initial=0)

@@ -89,6 +89,15 @@ def shifts(monkeypatch):
     return seen
 
 
+@pytest.mark.parametrize("decades", [0, 8])
+@pytest.mark.parametrize("backend", ["superlu", "auto"])
+def test_gramians_share_their_factorisations(backend, decades, shifts, flow_values):
+    system = rescaled(flow(), decades)
+    P, Q = (gramian.X.factor() for gramian in system.gramians(poles=[-0.3, -3.0], linear_solver=backend))
+    assert (shifts.count(-0.3), shifts.count(-3.0)) == (1, 1)
+    assert np.linalg.svd(Q.T @ P, compute_uv=False)[:3] == pytest.approx(flow_values[:3], 1e-5)
+
+
 def diffusion(is_complex=False, with_mass=False, discrete=False, shift=0.0):
     """Hermitian, and with enough inputs for ADI."""
     generator, size = np.random.default_rng(0), 402
