@@ -72,7 +72,7 @@ def _ratios(options: argparse.Namespace, folder: Path) -> Record:
         print(f"{name}({points}, 3)")
         runs = _compared((_heat if name == "heat" else _mesh_heat)(folder, points), launches, options.repeats)
         ratio = runs["two ranks"]["median"] / runs["serial"]["median"]
-        print(f"  ratio {ratio:.2f} (target at full size: {RATIO_TARGET})")
+        print(f"  ratio {ratio:.2f} (target at full size: {RATIO_TARGET})", flush=True)
         records[name] = runs | {"points": points, "ratio": ratio}
     return records
 
