@@ -11,6 +11,9 @@ nav:
       - The equation and f: equation.md
       - Method, linear solver and tolerance: choosing.md
       - Options: options.md
+      - Singular mass matrices: descriptor.md
+      - C and D of full rank: full-rank.md
+      - Gramians and model reduction: control.md
       - Pictures: pictures.md
       - Coming from SciPy, pyMOR or M-M.E.S.S.: migrating.md
   - Files and jobs:

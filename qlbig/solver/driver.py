@@ -22,7 +22,7 @@ from qlbig.spaces.adi.space import Adi
 from qlbig.spaces.base import Space
 from qlbig.spaces.dense import DenseSpace
 from qlbig.spaces.krylov.operator import SylvesterOperator
-from qlbig.spaces.krylov.projection import Projection
+from qlbig.spaces.krylov.projection import LARGE_PROJECTION, Projection
 from qlbig.spaces.krylov.transposed import are_transposed, hand_on
 from qlbig.status import Status
 
@@ -93,7 +93,9 @@ class Driver:
         if plan.dense_beyond < math.inf or (is_whole and dense_is_possible(plan.equation, budget)):
             outgrown = is_whole or space.dimension > plan.dense_beyond
             dense = (lambda: _dense_space(plan.equation)), NEAR_ROUNDING if outgrown else TRUSTED_RESIDUAL
-            tries.insert(0 if outgrown else len(tries), dense)
+            # Where only the bound on the error has failed, X has low rank, and ADI beats a large dense solve.
+            low_rank = space.dimension > LARGE_PROJECTION and space.ansatz().residual <= self.options.rtol
+            tries.insert(0 if outgrown and not low_rank else len(tries), dense)
         return tries
 
     def _forget_other_pencils(self, equation: Equation) -> SylvesterOperator | None:
