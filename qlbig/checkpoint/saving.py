@@ -65,10 +65,10 @@ class Checkpoint(Hook):
         self._complaints: set[str] = set()
 
     def started(self, run: Run) -> None:
-        """Put the stored state into the run, whose space must then be empty, and save as the run goes on."""
+        """Put the stored state into the run, whose space must be empty or the last one's, and save as the run goes on."""
         if not isinstance(run.space, Projection):
             return
-        if self.resumes:
+        if self.resumes and run.space is not self._projection:
             self._restore(run, run.space)
         self.run, self._projection = run, run.space
         self._saved_at = time.monotonic()

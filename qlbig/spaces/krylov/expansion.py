@@ -12,6 +12,7 @@ import numpy as np
 from qlbig.linsolve.base import Breakdown
 from qlbig.linsolve.choice import bytes_for, column_work
 from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
+from qlbig.linsolve.superlu import SuperLU
 from qlbig.options import Options
 from qlbig.runtime import threads
 from qlbig.runtime.memory import ALLOCATOR_SLACK, keep_heaps_short, return_freed_memory
@@ -195,7 +196,9 @@ def _shifts(subspace: Subspace, directions: Directions, target: float, steps: fl
         digits = math.log10(max(directions.strengths[0] / target, 10))
         solver.reconsider(count, spare + solver.bytes() - coming, min(digits, 16))
     subspace.follow_backend()
-    outlook = Outlook(solver.backend.costs().setup, subspace.step_work(count), steps, has_room)
+    # A late pole is factorised alone. SuperLU has one thread for that, while the others wait.
+    setup = solver.backend.costs().setup * (POLES_PER_STEP if isinstance(solver.backend, SuperLU) else 1)
+    outlook = Outlook(setup, subspace.step_work(count), steps, has_room)
     shifts = subspace.poles.take(directions, outlook)
     solver.release([shift for shift in solver.prepared if shift not in subspace.poles.active])
     return shifts
