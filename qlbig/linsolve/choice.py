@@ -55,8 +55,10 @@ def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, r
     if linear_solver != "auto":
         return cheapest([BACKENDS[linear_solver](pencil)], columns, room)
     iterations = [Multigrid(pencil), Jacobi(pencil)] if _has_definite_diagonal(pencil) else []
-    if iterations and structure_of(pencil).fill < SMALL_FILL and bytes_for(SuperLU(pencil).costs(), 2) <= room:
-        return SuperLU(pencil)
+    if iterations and structure_of(pencil).fill < SMALL_FILL:
+        small = SuperLU(pencil)
+        if not small.too_large and bytes_for(small.costs(), POLE_COUNTS[0]) <= room:
+            return small
     # A basis can restart in less memory, which is far cheaper than doing without a hierarchy.
     room = max([room, *(bytes_for(backend.costs(), POLE_COUNTS[0]) for backend in iterations)])
     return cheapest([direct_backend(pencil), *iterations], columns, room)

@@ -103,7 +103,7 @@ def test_a_kill_in_the_middle_of_a_save_leaves_the_one_before(writes, steps, fol
 def test_a_signal_while_the_problem_is_read_ends_with_75():
     write_problem()
     before = set(os.listdir())
-    status, out, _ = signalled(signal.SIGTERM, ["qlbig.io.problem.assemble", "read_matrix", "1"])
+    status, out, _ = signalled(signal.SIGTERM, ["qlbig.io.problem.assemble", "read_as", "1"])
     assert status == 75 and json.loads(out)["status"] == "interrupted"
     assert set(os.listdir()) == before
 

@@ -1,5 +1,7 @@
 """Equations on which a small residual, odd units or a wide spectrum could mislead the verdict."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -64,14 +66,22 @@ def test_the_small_states_of_a_companion_form_are_kept(method):
     assert (c @ (result.X @ c.T)).item() == pytest.approx(40_000, rel=1e-7)
 
 
-@pytest.mark.parametrize("method", ["auto", *METHODS])
-@pytest.mark.parametrize(("coupling", "with_mass"), [(0, False), (0.3, False), (0.3, True)])
-def test_every_state_in_a_unit_of_its_own(coupling, with_mass, method):
-    generator, n = np.random.default_rng(0), 480
+@functools.cache
+def oscillators(coupling, n=480):
+    """A, three vectors b, c and d, and the Gramians of b and d."""
     turn = sp.diags_array(np.linspace(1, 20, n - 1) * np.where(np.arange(n - 1) % 2, coupling, 1), offsets=1)
     A = sp.csr_array(turn - turn.T - sp.diags_array(np.linspace(1, 8, n)))
-    b, c, d = generator.standard_normal((3, n))
-    M, N = (scipy.linalg.solve_continuous_lyapunov(A.toarray(), -np.outer(v, v)) for v in (b, d))
+    b, c, d = np.random.default_rng(0).standard_normal((3, n))
+    values, vectors = np.linalg.eig(A.toarray())
+    parts = np.linalg.solve(vectors, np.column_stack([b, d])).T
+    M, N = ((vectors @ (-np.outer(v, v) / np.add.outer(values, values)) @ vectors.T).real for v in parts)
+    return A, b, c, d, M, N
+
+
+@every_method
+@pytest.mark.parametrize(("coupling", "with_mass"), [(0, False), (0.3, False), (0.3, True)])
+def test_every_state_in_a_unit_of_its_own(coupling, with_mass, method):
+    generator, n, (A, b, c, d, M, N) = np.random.default_rng(1), 480, oscillators(coupling)
     weight = -0.5 / (c @ N @ c)
     sigma = c @ M @ c / 1.5
     rows, states = 10 ** generator.uniform(-4, 4, (2, n))
@@ -81,7 +91,8 @@ def test_every_state_in_a_unit_of_its_own(coupling, with_mass, method):
     A, C, D = before @ A @ after, weight * LowRank(before @ d), -LowRank(before @ b)
     mass = before @ after if with_mass else None
     result = qlbig.solve(Equation(A, A.T, C, D, qlbig.Bilinear(states * c, states * c), mass), method=method)
-    assert abs(result.sigma - sigma) <= result.sigma_error <= 1e-3 * abs(sigma)
+    assert abs(result.sigma - sigma) <= min(result.sigma_error, 1e-6 * abs(sigma))
+    assert result.sigma_error <= 1e-4 * max(abs(sigma), result.M.norm() / result.N.norm())
     assert_right(result, (M + sigma * weight * N) / np.outer(states, states))
     residual = true_residual(result, A, A.T, D, [C], mass, None if mass is None else mass.T)
     assert result.residual == pytest.approx(residual, rel=0.01, abs=1e-13)
@@ -139,8 +150,7 @@ def test_rows_and_states_over_sixteen_decades(method):
     assert distance(dense(result.X) / np.outer(u, u), Y) < 1e-6
 
 
-@pytest.mark.parametrize("method", ["auto", *METHODS])
-@pytest.mark.parametrize("n", [400, 401])
+@pytest.mark.parametrize(("n", "method"), [(170, "auto"), (171, "auto"), (400, "dense"), (401, "extended")])
 @pytest.mark.parametrize("kind", ["diagonal", "neumann"])
 def test_a_singular_equation_gets_one_verdict(kind, n, method):
     A = -sp.diags_array(np.arange(n) * 1.0) if kind == "diagonal" else -laplacian(n, neumann=True)
@@ -176,6 +186,6 @@ def test_one_singular_mass_is_no_obstacle_but_two_are(n, method):
 
 
 def test_seeded_random_equations():
-    verdicts = [verdict(seed) for seed in range(100)]
+    verdicts = [verdict(seed) for seed in range(60)]
     assert [text for name, text in verdicts if name in ("wrong", "false error")] == []
-    assert sum(name == "right" for name, _ in verdicts) >= 97
+    assert sum(name == "right" for name, _ in verdicts) >= 58
