@@ -72,9 +72,7 @@ def oscillators(coupling, n=480):
     turn = sp.diags_array(np.linspace(1, 20, n - 1) * np.where(np.arange(n - 1) % 2, coupling, 1), offsets=1)
     A = sp.csr_array(turn - turn.T - sp.diags_array(np.linspace(1, 8, n)))
     b, c, d = np.random.default_rng(0).standard_normal((3, n))
-    values, vectors = np.linalg.eig(A.toarray())
-    parts = np.linalg.solve(vectors, np.column_stack([b, d])).T
-    M, N = ((vectors @ (-np.outer(v, v) / np.add.outer(values, values)) @ vectors.T).real for v in parts)
+    M, N = (scipy.linalg.solve_continuous_lyapunov(A.toarray(), -np.outer(v, v)) for v in (b, d))
     return A, b, c, d, M, N
 
 
