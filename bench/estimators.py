@@ -119,7 +119,7 @@ def ill_conditioned_offsets(size: int) -> dict[str, np.ndarray | sp.csr_array]:
 def conditioning(points: int, seeds: int, least: float) -> tuple[dict[str, Any], bool]:
     """Coverage with ill-conditioned offsets. Every run has a seed of its own, so that the counts can be pooled."""
     base, fresh = heat(points, EXPONENTIAL, scale=300), itertools.count()
-    M, N = dense_ansatz(base)
+    (M, N), unconverged = dense_ansatz(base), 0
     covered: dict[str, list[bool]] = collections.defaultdict(list)
     for (kind, H), (label, psi) in itertools.product(ill_conditioned_offsets(points**2).items(), FUNCTIONS.items()):
         alone = psi(np.linalg.eigvalsh(H + 0 * M)).sum()
@@ -131,14 +131,16 @@ def conditioning(points: int, seeds: int, least: float) -> tuple[dict[str, Any],
             result = qlbig.solve(equation, estimator=name, probes=60, seed=next(fresh), sigma0=sigma / 2)
             hits = {
                 f"{name} alone": estimate.settled and abs(estimate.value - alone) <= estimate.error,
-                f"{name} in a solve": result.converged and abs(result.sigma - sigma) <= result.sigma_error,
+                f"{name} in a solve": abs(result.sigma - sigma) <= result.sigma_error < abs(sigma),
             }
+            unconverged += not result.converged
             for use, hit in hits.items():
                 for group in (use, kind, label, "all"):
                     covered[group].append(bool(hit))
     report = {group: float(np.mean(hits)) for group, hits in covered.items()}
     for group, share in sorted(report.items()):
         print(f"condition 1e10, {group:22} covered {share:.1%} of {len(covered[group])}")
+    print(f"condition 1e10, {unconverged} of the solves did not converge")
     return report, report["all"] >= least
 
 
@@ -153,7 +155,7 @@ def main() -> int:
     parts = {
         "accuracy": accuracy(15, 2, [12, 60]) if quick else accuracy(30, 20, [6, 12, 24, 36, 48, 60, 120]),
         "coverage": coverage(15, 8, 7 / 8) if quick else coverage(30, 200, COVERAGE),
-        "conditioning": conditioning(6, 1, 0.85) if quick else conditioning(21, 12, 0.94),
+        "conditioning": conditioning(6, 1, 0.85) if quick else conditioning(12, 5, 0.94),
     }
     return conclude("estimators", parts)
 

@@ -202,6 +202,7 @@ class Multigrid(Iterative):
         """The work of building the hierarchy, and of importing pyamg."""
         return 0.0 if self._built else (200 if self._banded else 300) * self.pencil.matrix.nnz + 1.5e8
 
+    @np.errstate(all="ignore")
     def prepare(self, shift: complex) -> Solve:
         with self._building:
             if self._built is None:

@@ -71,7 +71,8 @@ class Cycle:
             matrix = level.pencil.shifted(shift * hierarchy.mass_scale / hierarchy.scale)
             self._dtype = matrix.dtype
             if level.pencil.size <= COARSEST:
-                self._inverse = np.linalg.pinv(matrix.toarray()).astype(matrix.dtype)
+                # Entries beyond single precision spoil the cycle, which the iteration around it then reports.
+                self._inverse = np.linalg.pinv(np.nan_to_num(matrix.toarray(), posinf=0, neginf=0)).astype(matrix.dtype)
                 break
             diagonal, sums = level.pencil.magnitudes(matrix)
             size = np.abs(diagonal)

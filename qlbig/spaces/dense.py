@@ -26,6 +26,8 @@ from qlbig.spaces.base import AT_ROUNDING_FLOOR, SUSPICIOUS, Rotations, Space, S
 MAX_REFINEMENTS = 16
 # Inverting a mass matrix of this condition would leave too few digits for refinement to build on.
 ILL_CONDITIONED = 1e10
+# The entries were rounded too when they were assembled, and given their units.
+ROUNDING_SAFETY = 3.0
 # With no more entries than this, a sparse product beats BLAS.
 SPARSE_SHARE = 0.04
 
@@ -112,7 +114,7 @@ class DenseSpace(Space):
             else []
         )
         others = [aligned, [2 * signs * np.abs(change) for change in aligned]] if self._solved else []
-        perturbations = ((2.0, moved(self._misfits)), *((1.0, moved(changes)) for changes in others))
+        perturbations = ((2.0, moved(self._misfits)), *((ROUNDING_SAFETY, moved(changes)) for changes in others))
         blind = self._is_suspicious() and self._sources[0].any() and not self._inverts(signs)
         return replace(
             member(self._cores), perturbations=perturbations, doubts=np.full(len(self._cores), np.inf if blind else 0)

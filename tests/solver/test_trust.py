@@ -187,3 +187,8 @@ def test_seeded_random_equations():
     verdicts = [verdict(seed) for seed in range(60)]
     assert [text for name, text in verdicts if name in ("wrong", "false error")] == []
     assert sum(name == "right" for name, _ in verdicts) >= 58
+
+
+@pytest.mark.parametrize("seed", [1469, 1612, 2562], ids=["steep f", "rounded units", "beyond single precision"])
+def test_hard_draws(seed):
+    assert verdict(seed)[0] in ("right", "stopped")
