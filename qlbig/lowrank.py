@@ -94,8 +94,10 @@ class LowRank:
         """The truncated SVD of least rank within `rtol` of this matrix, in the relative Frobenius norm."""
         if not rtol >= 0:
             raise InputError(f"rtol must not be negative, but is {rtol}")
-        left, left_triangle = _qr(self.left, self.layout[0])
-        right, right_triangle = (left, left_triangle) if self.right is self.left else _qr(self.right, self.layout[1])
+        left, left_triangle = thin_qr(self.left, self.layout[0])
+        right, right_triangle = (
+            (left, left_triangle) if self.right is self.left else thin_qr(self.right, self.layout[1])
+        )
         u, values, vh = np.linalg.svd(left_triangle @ self.core @ right_triangle.T, full_matrices=False)
         rank = truncated_rank(values, rtol)
         return LowRank(combine(left, u[:, :rank]), combine(right, vh[:rank].T), values[:rank], layout=self.layout)
@@ -240,7 +242,7 @@ def _hermitian_forms(X: LowRank) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield X.left, X.core
     both = X.left if mirrored else np.hstack([X.left, conjugate(X.right)])
     for sizes in (_divisors(np.abs(both).max(axis=1, initial=0)), 1.0):
-        basis, triangle = _qr(both / sizes, rows)
+        basis, triangle = thin_qr(both / sizes, rows)
         yield sizes * basis, triangle[:, :columns] @ X.core @ triangle[:, 0 if mirrored else columns :].conj().T
 
 
@@ -300,7 +302,7 @@ def _as_core(core: MatrixLike | None, left: np.ndarray, right: np.ndarray) -> np
     return array
 
 
-def _qr(block: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def thin_qr(block: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The thin QR factorisation: of each process's rows, then of their stacked triangles."""
     local, triangle = scipy.linalg.qr(block, mode="economic", check_finite=False)
     parts = rows.gather((rows.start, triangle))

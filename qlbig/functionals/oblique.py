@@ -9,8 +9,7 @@ import scipy.sparse as sp
 
 from qlbig.functionals.base import Ansatz, Root, ScalarEquation
 from qlbig.functionals.frame import Frame, Triple, decomposed
-from qlbig.lowrank import LowRank, conjugate
-from qlbig.lowrank import _qr as thin_qr
+from qlbig.lowrank import LowRank, conjugate, thin_qr
 from qlbig.matrices.balancing import Scales, scaled, scaled_rows
 from qlbig.matrices.sketch import Sketch
 from qlbig.runtime.rows import Rows, norm

@@ -192,3 +192,11 @@ def test_seeded_random_equations():
 @pytest.mark.parametrize("seed", [1469, 1612, 2562], ids=["steep f", "rounded units", "beyond single precision"])
 def test_hard_draws(seed):
     assert verdict(seed)[0] in ("right", "stopped")
+
+
+def test_a_singular_side_beside_a_definite_one_is_not_factorised():
+    A, B = grid_laplacian(30, neumann=True), laplacian(20) + 10 * sp.eye_array(20)
+    D = LowRank(np.arange(900.0), np.ones(20))
+    result = qlbig.solve_sylvester(A, B, D, linear_solver="amg")
+    assert result.linear_solver == "amg"
+    assert_right(result, scipy.linalg.solve_sylvester(dense(A), dense(B), dense(D)))

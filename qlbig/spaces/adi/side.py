@@ -9,7 +9,7 @@ import scipy.linalg
 
 from qlbig.linsolve.base import Breakdown
 from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
-from qlbig.lowrank import _qr as thin_qr
+from qlbig.lowrank import thin_qr
 from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.matrices.sketch import Sketch
 from qlbig.runtime.types import Block

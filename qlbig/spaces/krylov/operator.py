@@ -34,6 +34,7 @@ class SylvesterOperator:
         pencils: The left one and the right one, balanced.
         distinct: Those that get a basis: only the left one where the right one is its conjugate.
         solvers: For each of those, its shifted solver and poles.
+        lowest: Each side's least Ritz value, in magnitude, once a projection has some.
         norm: About the operator's norm.
         eigenvalue_scale: About the largest sum of a left and a right eigenvalue.
     """
@@ -54,7 +55,7 @@ class SylvesterOperator:
         self.solvers: list[tuple[ShiftedSolver, Poles]] = []
         self._masses: list[float] = []
         self._slow_ends: list[SlowEnd] = []
-        self.centre = 0.0
+        self.centre, self.lowest = 0.0, [math.inf, math.inf]
 
     @property
     def any_shift(self) -> bool:
@@ -72,10 +73,12 @@ class SylvesterOperator:
     def slow_ends(self, room: float) -> list[SlowEnd]:
         """For each distinct pencil, as seen from `centre`: A + centre E and B − centre F give the same equation."""
         if not any(end.least for end in self._slow_ends):
-            self._slow_ends = []
-            for index, (solver, _) in enumerate(self.solvers):
-                centre = (-1) ** index * self.centre if self.any_shift else None
-                self._slow_ends.append(self._slow_end(index, centre, room - self.bytes + solver.bytes()))
+            ends = self._slow_ends = [SlowEnd(0.0, 0.0)] * len(self.solvers)
+            for index in sorted(range(len(ends)), key=lambda index: -self.lowest[index]):
+                # The slower side adds less than the other, and may be singular, which would make its probe costly.
+                if self.centre or max(end.rate for end in ends) <= self.lowest[index]:
+                    centre = (-1) ** index * self.centre if self.any_shift else None
+                    ends[index] = self._slow_end(index, centre, room - self.bytes + self.solvers[index][0].bytes())
         return self._slow_ends
 
     def inverse_norm(self, room: float) -> float:

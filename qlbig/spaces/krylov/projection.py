@@ -312,6 +312,7 @@ class Projection(Space):
         if not sizes.any() or not min(best.sizes):
             return np.where(sizes > 0, np.inf, 0)
         self.operator.centre = self.operator.centre or best.operator.centre()
+        self.operator.lowest = [float(np.abs(side.values).min()) for side in best.operator.reductions]
         growth = max(self.operator.inverse_norm(self._room), best.operator.inverse_norm())
         return np.where(sizes > 0, growth, 0) * sizes
 
