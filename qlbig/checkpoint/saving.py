@@ -65,7 +65,7 @@ class Checkpoint(Hook):
         self._complaints: set[str] = set()
 
     def started(self, run: Run) -> None:
-        """Put the stored state into the run, whose space must be empty or the last one's, and save as the run goes on."""
+        """Put the stored state into a new run's space, which must then be empty, and save as the run goes on."""
         if not isinstance(run.space, Projection):
             return
         if self.resumes and run.space is not self._projection:
