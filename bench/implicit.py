@@ -182,7 +182,7 @@ def main() -> int:
     parts = {
         "scale": lambda: scale(given.rows, sizes, dense),
         "coverage": lambda: coverage(*((10, 2) if quick else (39, given.seeds))),
-        "twins": lambda: twins(200 if quick else 20_000),
+        "twins": lambda: twins(200 if quick else 10_000),
     }
     outcomes = {name: parts[name]() for name in given.parts or PARTS}
     RESULTS.mkdir(exist_ok=True)
