@@ -123,7 +123,7 @@ def _scale_for(ax: Axes, values: np.ndarray) -> None:
         return
     threshold = 10 ** np.floor(np.log10(sizes.min()))
     ax.set_yscale("symlog", linthresh=threshold, linscale=max(1, np.log10(sizes.max() / threshold) / 8))
-    ax.yaxis.get_major_locator().set_params(numticks=8)  # type: ignore[call-arg]
+    ax.yaxis.get_major_locator().set_params(numticks=8)  # type: ignore[call-arg, unused-ignore]
 
 
 def _is_complex(values: np.ndarray) -> bool:
