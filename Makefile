@@ -7,8 +7,10 @@ LOWEST ?= build/lowest
 demo: .venv/.installed
 	$(BIN)/qlbig demo
 
+# Two workers with two threads each would fight for two cores. Compiling first spares every subprocess that work.
 test: .venv/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/python -m compileall -q qlbig
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 # Each lower bound from `dependencies` to the extra `slurm` becomes a pin. The oldest Python has wheels for them all.
 test-lowest:

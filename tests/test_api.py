@@ -12,6 +12,8 @@ import qlbig
 from qlbig import Equation, InputError, LowRank, Status
 from tests.kronecker import dense, distance, grid_laplacian, random_array, random_mass, random_stable, true_residual
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 HEAT = qlbig.gallery.heat(24)
 
 

@@ -6,7 +6,6 @@ import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.optimize import brentq
 
 from qlbig.equation import Equation
 from qlbig.errors import InputError
@@ -154,6 +153,8 @@ def _crossings(
     curve: Curve, points: np.ndarray, values: np.ndarray, known: np.ndarray
 ) -> tuple[list[float], list[int]]:
     """The roots between the points that are not yet known, and the index after each pole or jump."""
+    from scipy.optimize import brentq  # here, because it is slow to load and every command imports this module
+
     gaps, found, poles = values - points, [], []
     for index in np.flatnonzero(np.isfinite(gaps[:-1] + gaps[1:]) & ((gaps[:-1] > 0) != (gaps[1:] > 0))):
         left, right = points[index : index + 2]

@@ -13,6 +13,8 @@ from qlbig import InputError, LowRank
 from tests.implicit.problems import SIZE, SKEW, A, D, H, banded
 from tests.kronecker import dense, distance, grid_laplacian
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 
 def pair(left, right, source):
     exact = scipy.linalg.solve_sylvester(*(dense(part).astype(source.dtype) for part in (left, right, source)))

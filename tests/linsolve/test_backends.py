@@ -13,6 +13,8 @@ from qlbig.runtime import threads
 from qlbig.runtime.memory import resident, return_freed_memory
 from tests.kronecker import grid_laplacian, random_array, random_mass, true_residual
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 CONVECTION = qlbig.gallery.convection(40).A
 MASS = random_mass(np.random.default_rng(0), 1600)
 

@@ -18,6 +18,8 @@ from qlbig.options import Options
 from qlbig.runtime import threads
 from tests.kronecker import distance, grid_laplacian, random_array, random_mass, random_stable
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 
 def backend_for(name, matrix, mass=None):
     if name != "superlu":
@@ -165,9 +167,9 @@ def test_pardiso_has_the_threads_that_blas_gives_up(monkeypatch):
         PyPardisoSolver, "factorize", lambda *given: seen.append(mkl.MKL_Get_Max_Threads()) or factorize(*given)
     )
     with threads.pool():
-        mkl.MKL_Set_Num_Threads(1)
+        own = mkl.MKL_Set_Num_Threads_Local(1)
         try:
             backend.factorise(1.0)
             assert seen == [min(threads.count(), before)] and mkl.MKL_Get_Max_Threads() == 1
         finally:
-            mkl.MKL_Set_Num_Threads(before)
+            mkl.MKL_Set_Num_Threads_Local(own)

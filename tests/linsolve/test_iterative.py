@@ -13,6 +13,8 @@ from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from tests.kronecker import distance, grid_laplacian, random_array
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 
 def graph_laplacian(first, second, weights, size, leak):
     links = sp.csr_array((weights, (first, second)), (size, size))

@@ -33,14 +33,14 @@ def run_with(megabytes, linear_solver="auto"):
     return json.loads(subprocess.run(command, capture_output=True, check=True, text=True).stdout)
 
 
-def test_tight_limit_is_kept_and_still_converges():
+def test_tight_limit_is_kept_and_still_converges(two_threads):
     outcome = run_with(175)
     assert outcome["status"] == "converged"
     assert outcome["share"] <= 1
     assert outcome["residual"] <= 1e-8
 
 
-def test_restarts_keep_within_the_limit():
+def test_restarts_keep_within_the_limit(two_threads):
     outcome = run_with(135)
     assert outcome["share"] <= 1
     assert outcome["residual"] <= 1e-4

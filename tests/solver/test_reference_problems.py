@@ -10,6 +10,8 @@ import qlbig
 from qlbig import Equation, LowRank, Trace
 from tests.kronecker import dense, distance
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 
 def equation_of(problem):
     f = Trace(None if problem.H is None else LowRank(*problem.H))
