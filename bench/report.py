@@ -93,7 +93,8 @@ def plot(records: list[Record], path: Path) -> None:
             runs = [(record["qlbig"]["n"], record[solver]) for record in members if "peak" in record.get(solver, {})]
             if runs:
                 sizes = [size for size, _ in runs]
-                style = {"color": f"C{index}", "marker": "os^Dv"[index % 5], "linestyle": line}
+                marker = "os^Dv"[(index + index // 10) % 5]  # the colours repeat after ten
+                style = {"color": f"C{index}", "marker": marker, "linestyle": line}
                 style["fillstyle"] = {"qlbig": "full", "release": "top", "pymor": "none", "scipy": "left"}[solver]
                 time_axes.loglog(sizes, [run["seconds"] for _, run in runs], label=f"{label}: {family}", **style)
                 memory_axes.loglog(sizes, [run["peak"] / 1e9 for _, run in runs], **style)
