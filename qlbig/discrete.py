@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from qlbig.api import Solver, _announced
 from qlbig.equation import Equation
-from qlbig.errors import InputError, SingularEquationError
+from qlbig.errors import InputError, SingularEquationError, SingularMassError
 from qlbig.matrices.operands import adjoint, as_matrix, rows_of
 from qlbig.result import Result
 from qlbig.runtime.types import Matrix, MatrixLike
@@ -33,9 +33,7 @@ def solve_discrete_lyapunov(A: MatrixLike, D: MatrixLike, mass: MatrixLike | Non
     equation = Equation(matrix, adjoint(matrix), None, -given.D, mass=weight)
     try:
         return _announced(Solver(**options)._results(equation, every=False), every=False)[0]
-    except (SingularEquationError, InputError) as error:
-        if not shows_singularity(error):
-            raise
+    except (SingularEquationError, SingularMassError) as error:
         raise SingularEquationError(
             "the discrete equation is singular: two eigenvalues have λ conj(μ) = 1, or one lies on the unit circle"
         ) from error
@@ -51,8 +49,3 @@ def cayley(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix]:
     else:
         first, second = pair if all(isinstance(matrix, np.ndarray) for matrix in pair) else map(sp.csr_array, pair)
     return 0.5 * (first - second), first + second
-
-
-def shows_singularity(error: Exception) -> bool:
-    """Whether the solver has refused the pencil itself; the eigenvalue −1 makes the transform's mass singular."""
-    return isinstance(error, SingularEquationError) or ("mass matrix" in str(error) and "singular" in str(error))

@@ -9,6 +9,10 @@ class InputError(QlbigError, ValueError):
     """An argument, option or file is unusable; the message names it and the cause."""
 
 
+class SingularMassError(InputError):
+    """A mass matrix has no inverse. Discrete time tells this from other bad input: there it means the eigenvalue −1."""
+
+
 class SingularEquationError(QlbigError):
     """A and −B share an eigenvalue, so the Sylvester operator has no inverse."""
 

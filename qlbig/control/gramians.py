@@ -11,9 +11,8 @@ import numpy as np
 from qlbig.api import Solver
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.stability import UnstableSystemError, require_stable
-from qlbig.discrete import shows_singularity
 from qlbig.equation import Equation
-from qlbig.errors import InputError, SingularEquationError
+from qlbig.errors import SingularEquationError, SingularMassError
 from qlbig.lowrank import LowRank, positive_root
 from qlbig.matrices.operands import adjoint
 from qlbig.options import Options
@@ -87,8 +86,8 @@ class GramianSolver(Solver):
             result = self._results(Equation(pencil.A, adjoint(pencil.A), None, -LowRank(B), mass=pencil.E), False)[0]
             if result.status is Status.NON_UNIQUE:
                 raise SingularEquationError(result.message)
-        except (SingularEquationError, InputError) as error:
-            if not (shows_singularity(error) if dynamics.discrete else isinstance(error, SingularEquationError)):
+        except (SingularEquationError, SingularMassError) as error:
+            if isinstance(error, SingularMassError) and not dynamics.discrete:
                 raise
             edge = "the unit circle" if dynamics.discrete else "the imaginary axis"
             evidence = f"a pole lies on {edge} to working precision, or two are mirror images in it"

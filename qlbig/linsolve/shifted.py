@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qlbig.errors import InputError
+from qlbig.errors import InputError, SingularMassError
 from qlbig.linsolve.amg import Iterative, Jacobi, Multigrid
 from qlbig.linsolve.base import Backend, Breakdown, Direct, Factors, SingularShift, Solve
 from qlbig.linsolve.choice import DIGITS, bytes_for, cheapest, choose_backend, direct_backend, run_work
@@ -197,7 +197,9 @@ def solve_requests(requests: Sequence[Request], prepare_together: bool = True) -
 
 
 def singular_mass(name: str) -> InputError:
-    return InputError(f"the mass matrix {name} is singular to working precision; pass descriptor=True for such a model")
+    return SingularMassError(
+        f"the mass matrix {name} is singular to working precision; pass descriptor=True for such a model"
+    )
 
 
 def _for_any_block(real_solve: Solve) -> Solve:

@@ -47,6 +47,8 @@ def test_every_rank_gets_the_same_bits_of_the_right_answer(outcomes, trial):
         ("serial backend", "InputError: backend is 'scipy'"),
         ("error in a callback", "ZeroDivisionError: only here"),
         ("different options", "QlbigError: the ranks have taken different steps"),
+        ("descriptor", "InputError: descriptor=True does not work under MPI"),
+        ("implicit", "InputError: a large C or D of full rank takes the implicit method, which does not support MPI"),
     ],
 )
 def test_an_error_is_raised_on_every_rank(outcomes, trial, message):

@@ -224,7 +224,7 @@ def test_short_memory_is_met_by_fewer_shifts_in_turn():
 
 def test_what_it_cannot_do_is_refused_by_name(tmp_path):
     equation = Equation(A, A, C, D)
-    for options in ({"checkpoint": tmp_path / "state"}, {"poles": [1.0]}):
+    for options in ({"checkpoint": tmp_path / "state"}, {"poles": [1.0]}, {"descriptor": True}):
         with pytest.raises(InputError, match=next(iter(options))):
             solved(equation, **options)
     with pytest.raises(InputError, match="write f as an expression"):

@@ -95,6 +95,8 @@ TRIALS = {
     "serial backend": lambda: solved(options={"backend": "scipy"}),
     "error in a callback": lambda: solved(options={"callback": failing(ZeroDivisionError("only here"))}),
     "different options": lambda: solved(options={"maxiter": 2 if RANK else 9}),
+    "descriptor": lambda: solved(mass=matrix(np.eye(N)), options={"descriptor": True}),
+    "implicit": lambda: solved(options={"method": "implicit"}),
     "after the errors": solved,
 }
 
