@@ -7,6 +7,7 @@ that is too many and A has entries, shifted solves take their place, and need so
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -213,10 +214,11 @@ def _rule(operator: Operator, psi: Psi, T: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _eigh(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if T.shape[1] < TRIDIAGONAL_FROM or np.tril(T, -2).any():
-        return np.linalg.eigh(T)
-    pairs = [scipy.linalg.eigh_tridiagonal(each.diagonal().real, each.diagonal(-1).real) for each in T]
-    return np.array([nodes for nodes, _ in pairs]), np.array([vectors for _, vectors in pairs])
+    if T.shape[1] >= TRIDIAGONAL_FROM and not np.tril(T, -2).any():
+        with suppress(np.linalg.LinAlgError):  # the driver of SciPy before 1.16 gives up on tight clusters
+            pairs = [scipy.linalg.eigh_tridiagonal(each.diagonal().real, each.diagonal(-1).real) for each in T]
+            return np.array([nodes for nodes, _ in pairs]), np.array([vectors for _, vectors in pairs])
+    return np.linalg.eigh(T)
 
 
 def _moments(T: np.ndarray, sizes: np.ndarray) -> np.ndarray:
