@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,7 +23,7 @@ RITZ_GAIN = 0.03
 
 def ritz_shifts(sides: list[Side], sign: float) -> list[complex]:
     """Greedily, the Ritz value at which the most residual is left. They are in the right side's spectrum."""
-    found = [side.ritz_values() for side in sides]
+    found = [side.ritz for side in sides]
     values = np.concatenate([found[0][0].conj(), *(values for values, _ in found[1:])])
     weights = np.concatenate([weights / (norm(weights) or 1) for _, weights in found])
     usable = np.isfinite(values) & np.isfinite(weights) & (values.real != 0)
@@ -52,6 +53,13 @@ def covering_shifts(operator: SylvesterOperator, room: float) -> list[float]:
     return [
         float(*signs) * shift for shift in shifts.tolist() if any(_may_lie_near(shift, p) for p in operator.distinct)
     ]
+
+
+def least_damping(side: Side, cover: Sequence[float]) -> float:
+    """The largest share of a mode that the covering shifts leave, over this side's Ritz values."""
+    values = side.ritz[0][np.isfinite(side.ritz[0])]
+    values, shifts = (np.abs(values.real) + 1j * values.imag)[:, None], np.abs(cover)
+    return float(np.max(np.abs((values - shifts) / (values + shifts)).prod(axis=1), initial=0))
 
 
 def _half_plane(pencil: Pencil) -> float:

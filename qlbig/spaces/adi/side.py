@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -59,11 +60,13 @@ class Side:
         weighed = pencil.apply_mass(new)
         self.residual = self.residual - weights[0] * weighed[:, : self.residual.shape[1]]
         self.columns.append(new)
+        vars(self).pop("ritz", None)
         self.sketched = self.sketched.extended(self.sketch(pencil.apply(new)), self.sketch(weighed))
         return weights
 
-    def ritz_values(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the newest columns, and how much of the residual lies at each."""
+    @cached_property
+    def ritz(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Ritz values of the newest columns, and how much of the residual lies at each."""
         pencil, rows = self.pencil, self.pencil.rows
         # With a singular mass the residual itself lies outside the subspace of the finite eigenvalues.
         source = self.solver.mass_solve(self.residual, np.zeros(0)) if self.solver.mass_solve else self.residual

@@ -19,7 +19,7 @@ from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.memory import RESERVE, Budget
 from qlbig.runtime.rows import norm
 from qlbig.runtime.types import Block
-from qlbig.spaces.adi.shifts import covering_shifts, ritz_shifts
+from qlbig.spaces.adi.shifts import covering_shifts, least_damping, ritz_shifts
 from qlbig.spaces.adi.side import Side
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, Rotations, Space, Stop
 from qlbig.spaces.krylov.certificate import Certifier
@@ -31,6 +31,8 @@ from qlbig.status import Status
 
 # The covering shifts take the error of every mode on the real axis down a hundredfold. Tenfold is counted on.
 LEFT_BY_A_COVER = 0.1
+# A rate nearer to 1 would be noise, and would let no change be small enough.
+SLOWEST_RATE = 0.99
 # One step of refinement shows a solve's error only in one random direction, which may be this much too small.
 REFINEMENT_SAFETY = 10.0
 # The residual may grow for a while, but not for this many rounds. Beyond this many columns X has no low rank.
@@ -62,6 +64,7 @@ class Adi(Space):
         self._weights: list[float] = []
         self._errors: list[float] = []
         self._earlier, self._rate, self._at_floor = 0, 0.0, not self._cover
+        self._covering, self._dampings = range(0), np.zeros(len(self._sides))
         self._residuals, self._covered_residual = [1.0], 1.0
 
     @property
@@ -87,7 +90,9 @@ class Adi(Space):
         try:
             self._steps(ritz_shifts(self._sides, self._cover[0]) if self.dimension else [], target)
             if covers := not target < self._residual() < before / 2:
+                first = len(self._weights)
                 self._steps(self._cover, 0.0)
+                self._covering = range(first, len(self._weights))
         except (Breakdown, SingularShift) as error:
             return Stop(Status.STAGNATED, str(error.args[0]))
         except MemoryError:
@@ -95,8 +100,9 @@ class Adi(Space):
         finally:
             self.linear_seconds += time.perf_counter() - started
         self._residuals.append(residual := self._residual())
+        self._dampings = np.maximum(self._dampings, [least_damping(side, self._cover) for side in self._sides])
         if covers:
-            self._earlier, self._rate, self._covered_residual = earlier, min(residual / (before or 1), 0.99), residual
+            self._earlier, self._rate, self._covered_residual = earlier, residual / (before or 1), residual
             # The recurrence goes on falling when the true residual no longer does.
             true = self.estimate(np.zeros(len(self.sources.cores) - 1)) / (self.sources.given.norms[0] or 1)
             is_rounding = before <= EPSILON or (true > target and true > 3 * residual)
@@ -111,12 +117,17 @@ class Adi(Space):
         weights, latest = self._split_weights()
         if not perturbed or len(self._residuals) < 2:
             return replace(member(weights), doubts=np.inf)
-        # A mode off the real axis falls no faster than the residual is seen to.
-        earlier = max(LEFT_BY_A_COVER, 3 * self._rate / (1 - self._rate)), member(weights - latest)
+        earlier = _still_to_come(self._rate), member(weights - latest)
+        # A weak mode off the real axis does not show in the residual's rate, so the spectra say how slowly it falls.
+        slowest = _still_to_come(self._dampings[0] * self._dampings[-1])
+        blocks = np.arange(len(weights))
+        cover = weights * np.isin(blocks, self._covering)
+        # The steps' changes to f may cancel by chance, but hardly with alternating signs too.
+        covers = [(slowest, member(weights - cover * signs)) for signs in (1, (-1) ** blocks)]
         rounded = REFINEMENT_SAFETY, member(weights * (1 + np.array(self._errors) + 4 * EPSILON))
         defects = self.sources.defects
         doubts = defects * self.operator.inverse_norm(self._room) if defects.any() else defects
-        return replace(member(weights), perturbations=(earlier, rounded), doubts=doubts)
+        return replace(member(weights), perturbations=(earlier, *covers, rounded), doubts=doubts)
 
     def estimate(self, sigma: np.ndarray, core: np.ndarray | None = None) -> float:
         source = self.sources.core(sigma)
@@ -181,3 +192,9 @@ class Adi(Space):
 
     def _bases(self) -> tuple[Block, Block | None]:
         return self._sides[0].columns.vectors, self._sides[1].columns.vectors if len(self._sides) == 2 else None
+
+
+def _still_to_come(rate: float) -> float:
+    """The error that is left, as a multiple of the last change, if changes fall at this rate; threefold for safety."""
+    rate = min(rate, SLOWEST_RATE)
+    return max(LEFT_BY_A_COVER, 3 * rate / (1 - rate))

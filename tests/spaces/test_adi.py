@@ -1,0 +1,28 @@
+"""ADI's own error estimate. A solve reaches it only where a projection has failed, so it is started directly."""
+
+import numpy as np
+import pytest
+
+from bench.trust_draws import draw
+from qlbig import Status
+from qlbig.options import Options
+from qlbig.solver.loop import Run
+from qlbig.solver.planning import make_plan
+from qlbig.spaces.adi.space import Adi
+from tests.kronecker import distance
+
+
+def solve_by_adi(equation):
+    options = Options(method="rational", linear_solver="superlu")
+    plan = make_plan(equation, options, None, 0)
+    return Run(equation, options, Adi(plan.operator, plan.sources, plan.budget), 0.0).results(every=False)[0]
+
+
+@pytest.mark.parametrize("seed", [3100, 3409, 4191, 706360])
+def test_the_stated_errors_cover_weak_oscillations_and_changes_that_cancel(seed):
+    drawn = draw(seed)
+    result = solve_by_adi(drawn.equation)
+    sigma, X, doubt = drawn.answer(result.sigma)
+    assert result.status is Status.CONVERGED
+    assert np.abs(result.sigma - sigma).max() <= result.sigma_error + doubt
+    assert distance(result.X, X) <= result.error
