@@ -101,24 +101,24 @@ class DenseSpace(Space):
             norms, residual = self._norms, max(relative, default=0.0)
             return Ansatz(self._frame, cores[0], tuple(cores[1:]), norms[0], norms[1:], residual, (), self._cosines)
 
-        def moved(changes: list[np.ndarray]) -> Ansatz:
-            return member([core - self._inverse(change) for core, change in zip(self._cores, changes, strict=True)])
+        def moved(shifts: list[np.ndarray]) -> Ansatz:
+            return member([core - shift for core, shift in zip(self._cores, shifts, strict=True)])
 
         if not perturbed:
             return member(self._cores)
         # What is left of the residual, and what rounding may hide of it, each move the solution.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], self._frame.shape)
-        aligned = (
-            [np.sign(core) * size for core, size in zip(self._cores, self._roundings, strict=True)]
-            if self._solved
-            else []
-        )
-        others = [aligned, [2 * signs * np.abs(change) for change in aligned]] if self._solved else []
-        perturbations = ((2.0, moved(self._misfits)), *((ROUNDING_SAFETY, moved(changes)) for changes in others))
-        blind = self._is_suspicious() and self._sources[0].any() and not self._inverts(signs)
-        return replace(
-            member(self._cores), perturbations=perturbations, doubts=np.full(len(self._cores), np.inf if blind else 0)
-        )
+        perturbations = [(2.0, moved([self._inverse(misfit) for misfit in self._misfits]))]
+        # Not ±1, which would cancel exactly on a mode whose entries are rounded alike.
+        noise = np.random.default_rng(0).standard_normal(self._frame.shape)
+        if self._solved:
+            random = [self._inverse(2 * noise * size) for size in self._roundings]
+            # That shows the most sensitive mode, even one that X hardly has.
+            signs = map(self._worst_signs, random)
+            aligned = [self._inverse(sign * size) for sign, size in zip(signs, self._roundings, strict=True)]
+            perturbations += [(ROUNDING_SAFETY, moved(shifts)) for shifts in (random, aligned)]
+        blind = self._is_suspicious() and self._sources[0].any() and not self._inverts(noise)
+        doubts = np.full(len(self._cores), np.inf if blind else 0)
+        return replace(member(self._cores), perturbations=tuple(perturbations), doubts=doubts)
 
     def estimate(self, sigma: np.ndarray, core: np.ndarray | None = None) -> float:
         if core is None:
@@ -161,6 +161,12 @@ class DenseSpace(Space):
         with np.errstate(all="ignore"):
             core = to_dense(scaled(self._operator.solve_roughly(to_dense(scaled(source, *self._rows))), *self._states))
         return core if np.isfinite(core).all() else np.zeros_like(core)
+
+    def _worst_signs(self, direction: np.ndarray) -> np.ndarray:
+        """Those of the source that moves the solution furthest this way: the adjoint's, as in Hager's estimate."""
+        with np.errstate(all="ignore"):
+            weights = to_dense(scaled(direction.conj() / (norm(direction) or 1), *self._states))
+            return np.nan_to_num(np.sign(self._operator.solve_roughly(weights, transposed=True)).conj())
 
     def _solve_all(self) -> None:
         self._cores, self._misfits, self._roundings = map(list, zip(*map(self._solve, self._sources), strict=True))

@@ -194,6 +194,11 @@ def test_hard_draws(seed):
     assert verdict(seed)[0] in ("right", "stopped")
 
 
+@pytest.mark.parametrize("seed", [902288, 907246], ids=["with a mass", "without"])
+def test_rounding_is_seen_on_a_slow_mode_that_the_solution_hardly_has(seed):
+    assert verdict(seed)[0] == "right"
+
+
 def test_a_singular_side_beside_a_definite_one_is_not_factorised():
     A, B = grid_laplacian(30, neumann=True), laplacian(20) + 10 * sp.eye_array(20)
     D = LowRank(np.arange(900.0), np.ones(20))
