@@ -56,15 +56,21 @@ def draw(seed: int) -> Draw:
     decades = 0 if f == "inv" else int(rng.choice([0, 0, 4, 8, 16]))
     units = [_units(rng, side, decades) for side in (left, right)]
     (rows, states), (columns, others) = units[0], units[0 if lyapunov else 1]
-    solve = _reference_solver(left, right)
+    A, E = (_in_units(matrix, rows, states) for matrix in (left.matrix, left.mass))
+    B, F = (_in_units(matrix, columns, others) for matrix in (right.matrix, right.mass))
+    # The units round each entry, which moves a slow mode. The answer is that of the entries as the solver gets them.
+    solve = _reference_solver(left, right, [*_undone(A, E, rows, states), *_undone(B, F, columns, others)])
+    B, F = B.T, None if F is None else F.T
 
     def source(rank: int) -> tuple[LowRank, np.ndarray]:
         """In the odd units: a right-hand side, and its solution, which is positive semidefinite where it can be."""
         first = left.data(rank)
         second = first.conj() if lyapunov else right.data(rank)
-        X = solve(-first @ second.T) / np.outer(states, others)
+        first, second = rows[:, None] * first, columns[:, None] * second
+        G = -(first / _wide(rows)[:, None]) @ (second / _wide(columns)[:, None]).T
+        X = solve(G) / np.outer(states, others)
         size = np.linalg.norm(X)
-        return LowRank(rows[:, None] * first, columns[:, None] * second, np.full(rank, -1 / size)), X / size
+        return LowRank(first, second, np.full(rank, -1 / size)), X / size
 
     D, M = source(2 * n if f == "inv" else int(rng.integers(1, 4)))
     terms = [source(1) for _ in range(0 if f == "none" else 2 if f == "terms" else 1)]
@@ -75,8 +81,6 @@ def draw(seed: int) -> Draw:
     else:
         functionals, weights, answer = _nonlinear(rng, f, M, terms[0][1])
     C = [-weight * matrix for weight, (matrix, _) in zip(weights, terms, strict=True)]
-    A, E = (_in_units(matrix, rows, states) for matrix in (left.matrix, left.mass))
-    B, F = (_in_units(matrix, columns, others, transposed=True) for matrix in (right.matrix, right.mass))
     if n < 100 and rng.random() < 0.1:
         D = D.toarray()
     C, functionals = (C, functionals) if len(C) > 1 else (C[0], functionals[0]) if C else (None, "trace(X)")
@@ -154,15 +158,22 @@ def _units(rng: Generator, side: Side, decades: int) -> tuple[np.ndarray, np.nda
     return 1 / states if side.mass is None else rows, states
 
 
-def _in_units(matrix: Any, rows: np.ndarray, states: np.ndarray, transposed: bool = False) -> Any:
-    if matrix is None:
-        return None
-    matrix = sp.diags_array(rows) @ matrix @ sp.diags_array(states)
-    return matrix.T if transposed else matrix
+def _in_units(matrix: Any, rows: np.ndarray, states: np.ndarray) -> Any:
+    return None if matrix is None else sp.diags_array(rows) @ matrix @ sp.diags_array(states)
 
 
-def _reference_solver(left: Side, right: Side) -> Callable[[np.ndarray], np.ndarray]:
-    """Column by column in the right side's Schur form, refined with residuals in extended precision."""
+def _wide(values: Any) -> Any:
+    return values.astype(np.result_type(values.dtype, np.longdouble))
+
+
+def _undone(matrix: Any, mass: Any, rows: np.ndarray, states: np.ndarray) -> list[Any]:
+    """A pencil back in even units, in extended precision."""
+    pencil = matrix, sp.eye_array(len(rows), format="csr") if mass is None else mass
+    return [_in_units(_wide(each), 1 / _wide(rows), 1 / _wide(states)) for each in pencil]
+
+
+def _reference_solver(left: Side, right: Side, matrices: list[Any]) -> Callable[[np.ndarray], np.ndarray]:
+    """Column by column in the right side's Schur form, refined with the residuals of `matrices`: A, E, Bᵀ and Fᵀ."""
     A, B = left.matrix, right.matrix
     E, F = (
         sp.eye_array(side.matrix.shape[0], format="csr") if side.mass is None else side.mass for side in (left, right)
@@ -176,7 +187,6 @@ def _reference_solver(left: Side, right: Side) -> Callable[[np.ndarray], np.ndar
     else:
         solvers = [splu(sp.csc_array(A + value * E)).solve for value in triangle.diagonal()]
     wide = np.result_type(A.dtype, B.dtype, np.longdouble)
-    matrices = [matrix.astype(wide) for matrix in (A, E, B, F)]
 
     def roughly(G: np.ndarray) -> np.ndarray:
         G, Y = G @ into.T, np.zeros(G.shape, complex, order="F")
@@ -193,7 +203,7 @@ def _reference_solver(left: Side, right: Side) -> Callable[[np.ndarray], np.ndar
             before, change = change, np.abs(correction).max()
             if change > before / 2 or change < 1e-15 * np.abs(X).max():
                 break
-        return X.astype(np.result_type(G, left.matrix.dtype))
+        return X.astype(complex if wide.kind == "c" else float)
 
     return solve
 

@@ -189,7 +189,9 @@ def test_seeded_random_equations():
     assert sum(name == "right" for name, _ in verdicts) >= 58
 
 
-@pytest.mark.parametrize("seed", [1469, 1612, 2562], ids=["steep f", "rounded units", "beyond single precision"])
+@pytest.mark.parametrize(
+    "seed", [1469, 1612, 4261, 2562], ids=["steep f", "rounded units", "a moved slow mode", "beyond single precision"]
+)
 def test_hard_draws(seed):
     assert verdict(seed)[0] in ("right", "stopped")
 
