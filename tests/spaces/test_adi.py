@@ -26,3 +26,11 @@ def test_the_stated_errors_cover_weak_oscillations_and_changes_that_cancel(seed)
     assert result.status is Status.CONVERGED
     assert np.abs(result.sigma - sigma).max() <= result.sigma_error + doubt
     assert distance(result.X, X) <= result.error
+
+
+@pytest.mark.parametrize("seed", [2002156, 2009856, 2012851, 2015107])
+def test_columns_that_cancel_on_a_slow_mode_give_no_false_convergence(seed):
+    drawn = draw(seed)
+    result = solve_by_adi(drawn.equation)
+    assert result.residual <= 1e-8
+    assert not result.converged or distance(result.X, drawn.answer(result.sigma)[1]) <= result.error

@@ -111,8 +111,9 @@ class Adi(Space):
         return None
 
     def ansatz(self, perturbed: bool = False) -> Ansatz:
-        def member(weights: np.ndarray) -> Ansatz:
-            return self.sources.ansatz(self._frame_now(), self._cores(weights), self._covered_residual)
+        def member(weights: np.ndarray, factors: np.ndarray | float = 1.0) -> Ansatz:
+            cores = [core * factors for core in self._cores(weights)]
+            return self.sources.ansatz(self._frame_now(), cores, self._covered_residual)
 
         weights, latest = self._split_weights()
         if not perturbed or len(self._residuals) < 2:
@@ -124,10 +125,13 @@ class Adi(Space):
         cover = weights * np.isin(blocks, self._covering)
         # The steps' changes to f may cancel by chance, but hardly with alternating signs too.
         covers = [(slowest, member(weights - cover * signs)) for signs in (1, (-1) ** blocks)]
-        rounded = REFINEMENT_SAFETY, member(weights * (1 + np.array(self._errors) + 4 * EPSILON))
+        errors = np.array(self._errors) + 4 * EPSILON
+        # Columns that cancel stay so if all err alike, so they also err each in its own way.
+        roundings = member(weights * (1 + errors)), member(weights, 1 + self._scattered(errors))
+        rounded = [(REFINEMENT_SAFETY, each) for each in roundings]
         defects = self.sources.defects
         doubts = defects * self.operator.inverse_norm(self._room) if defects.any() else defects
-        return replace(member(weights), perturbations=(earlier, *covers, rounded), doubts=doubts)
+        return replace(member(weights), perturbations=(earlier, *covers, *rounded), doubts=doubts)
 
     def estimate(self, sigma: np.ndarray, core: np.ndarray | None = None) -> float:
         source = self.sources.core(sigma)
@@ -170,6 +174,16 @@ class Adi(Space):
 
     def _cores(self, weights: np.ndarray) -> list[np.ndarray]:
         return [np.kron(np.diag(weights), source) for source in self.sources.cores]
+
+    def _scattered(self, errors: np.ndarray) -> np.ndarray:
+        """Random relative changes of a core's entries: by their columns' errors, and by their own rounding."""
+        random, shape = np.random.default_rng(0), self.sources.cores[0].shape
+        steps = (errors[:, None] * random.standard_normal((len(errors), width)) for width in shape)
+        # The residual hands a step's error on to all later ones.
+        left, right = (np.cumsum(each, axis=0).ravel() for each in steps)
+        own = np.tile(EPSILON * random.standard_normal(shape), (len(errors), len(errors)))
+        changes = (left[:, None] + right) / 2 + own
+        return changes if len(self._sides) == 2 else (changes + changes.T) / 2
 
     def _frame_now(self) -> ObliqueFrame:
         self._frame.grow(*self._bases())
