@@ -166,18 +166,20 @@ def _wide(values: Any) -> Any:
     return values.astype(np.result_type(values.dtype, np.longdouble))
 
 
+def _or_identity(mass: Any, matrix: Any) -> Any:
+    return sp.eye_array(matrix.shape[0], format="csr") if mass is None else mass
+
+
 def _undone(matrix: Any, mass: Any, rows: np.ndarray, states: np.ndarray) -> list[Any]:
     """A pencil back in even units, in extended precision."""
-    pencil = matrix, sp.eye_array(len(rows), format="csr") if mass is None else mass
+    pencil = matrix, _or_identity(mass, matrix)
     return [_in_units(_wide(each), 1 / _wide(rows), 1 / _wide(states)) for each in pencil]
 
 
 def _reference_solver(left: Side, right: Side, matrices: list[Any]) -> Callable[[np.ndarray], np.ndarray]:
     """Column by column in the right side's Schur form, refined with the residuals of `matrices`: A, E, Bᵀ and Fᵀ."""
     A, B = left.matrix, right.matrix
-    E, F = (
-        sp.eye_array(side.matrix.shape[0], format="csr") if side.mass is None else side.mass for side in (left, right)
-    )
+    E, F = _or_identity(left.mass, A), _or_identity(right.mass, B)
     reduced, (scales, _) = scipy.linalg.matrix_balance(np.linalg.solve(F.toarray(), B.toarray()), False, separate=True)
     triangle, vectors = scipy.linalg.schur(reduced, output="complex")
     into, back = np.linalg.inv(F @ (scales[:, None] * vectors)), scales[:, None] * vectors
@@ -186,7 +188,7 @@ def _reference_solver(left: Side, right: Side, matrices: list[Any]) -> Callable[
         solvers = [np.linalg.inv(dense[0] + value * dense[1]).__matmul__ for value in triangle.diagonal()]
     else:
         solvers = [splu(sp.csc_array(A + value * E)).solve for value in triangle.diagonal()]
-    wide = np.result_type(A.dtype, B.dtype, np.longdouble)
+    wide = np.result_type(*(matrix.dtype for matrix in matrices))
 
     def roughly(G: np.ndarray) -> np.ndarray:
         G, Y = G @ into.T, np.zeros(G.shape, complex, order="F")
