@@ -92,7 +92,7 @@ def sweep(
         earlier = f" ({skipped} from an earlier run)" if skipped else ""
         report.show({"cases": f"{len(cases)}: {outcome}{earlier}", "table": str(folder.table)})
     if statuses[UNFINISHED] and (listener.received or no_wait):
-        running = f"the jobs go on ('scancel --name {queue.name}' ends them); " if queue else ""
+        running = f"the jobs go on ('{queue.cancel_command}' ends them); " if queue else ""
         report.note(f"{running}the same command completes the sweep")
         return report.STOPPED_WITH_CHECKPOINT
     if statuses[UNFINISHED] and queue:

@@ -7,6 +7,7 @@ import getpass
 import hashlib
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -41,6 +42,8 @@ OVERRIDING = re.compile("SBATCH_(ARRAY_INX|SIGNAL|OUTPUT|ERROR|JOB_NAME|TIMELIMI
 # These describe the job that the command runs in. submitit's `clean_env` would also hide the ones that say where and
 # how to submit, such as SLURM_CONF and SBATCH_ACCOUNT.
 INHERITED = re.compile("SLURM_(?!(CONF|CONF_SERVER|CLUSTERS|JWT)$)|SLURMD_|SRUN_|SUBMITIT_|PMIX?_")
+# In squeue's environment these would hide jobs of the sweep, or show those that have ended.
+FILTERS = re.compile("SQUEUE_|SLURM_CLUSTERS$")
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,13 @@ class Allocation:
     minutes: int
     cpus: int
     settings: Sequence[str] = ()
+
+    @property
+    def clusters(self) -> str:
+        """Where sbatch will send the jobs; empty for the local cluster. Its environment wins over its script."""
+        settings = [setting.removeprefix("--").partition("=") for setting in self.settings]
+        named = [value for name, _, value in settings if name in ("cluster", "clusters")]
+        return os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS") or "".join(named[-1:])
 
     def parameters(self) -> dict[str, object]:
         """For submitit, which quotes the values."""
@@ -105,6 +115,9 @@ class Queue:
         self.logs = Path(_one_line(str(folder.path.resolve()), "on Slurm, the output folder's path", "%\\")) / "slurm"
         self.name = "qlbig-" + hashlib.sha256(os.fsencode(self.logs)).hexdigest()[:10]
         self._parameters = allocation.parameters()
+        self._target = allocation.clusters
+        # A later command may have other settings, so the folder notes where the last jobs were sent.
+        self._sent_to = self.logs / "clusters.txt"
         _submitit()
         if missing := [command for command in ("sbatch", "srun", "squeue") if not shutil.which(command)]:
             raise InputError(f"--slurm needs Slurm's commands, but there is no {missing[0]} on the PATH")
@@ -121,16 +134,35 @@ class Queue:
             executor.update_parameters(job_name=self.name, array_parallelism=at_once or MAX_ARRAY, **self._parameters)
             with _own_environment():
                 jobs = executor.map_array(Element(), [element.to_json() for element in elements])
+            self._sent_to.write_text(self._target, encoding="utf-8")
         except (OSError, submitit.core.utils.FailedJobError, submitit.core.utils.FailedSubmissionError) as error:
             raise InputError(f"the sweep could not be submitted: {str(error).strip()}") from None
         return str(jobs[0].job_id).partition("_")[0]
 
     def is_busy(self) -> bool:
-        command = ["squeue", "--noheader", "--format=%i", f"--name={self.name}", f"--user={getpass.getuser()}"]
-        answer = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+        return any(map(self._is_busy_on, self._clusters()))
+
+    @property
+    def cancel_command(self) -> str:
+        return shlex.join(["scancel", *_cluster_option(self._clusters()[-1]), "--name", self.name])
+
+    def _clusters(self) -> list[str]:
+        """Those that may hold jobs of the sweep: where new ones would go, and where the last ones went."""
+        try:
+            last = self._sent_to.read_text(encoding="utf-8", errors="replace").strip()
+        except OSError:
+            last = self._target
+        return list(dict.fromkeys([self._target, last]))
+
+    def _is_busy_on(self, clusters: str) -> bool:
+        command = ["squeue", "--all", "--noheader", "--format=%i", f"--name={self.name}", f"--user={getpass.getuser()}"]
+        command += _cluster_option(clusters)
+        plain = {name: value for name, value in os.environ.items() if not FILTERS.match(name)}
+        answer = subprocess.run(command, env=plain, capture_output=True, text=True, errors="replace", check=False)
         if answer.returncode:
             raise InputError(f"cannot ask Slurm for the sweep's jobs: {answer.stderr.strip()}")
-        return bool(answer.stdout.strip())
+        # Even with --noheader, a line names each cluster.
+        return any(not line.startswith("CLUSTER:") for line in answer.stdout.split("\n") if line.strip())
 
     def wait(self, listener: Listener, meanwhile: Callable[[], None]) -> None:
         """Until the queue holds none of the jobs. A signal raises `Stopped` and leaves them running."""
@@ -160,6 +192,10 @@ def _own_environment() -> Iterator[None]:
         yield
     finally:
         os.environ.update(hidden)
+
+
+def _cluster_option(clusters: str) -> list[str]:
+    return [f"--clusters={clusters}"] if clusters else []
 
 
 def _one_line(text: str, what: str, special: str) -> str:

@@ -148,3 +148,46 @@ def test_a_sweep_from_inside_a_job_of_two_tasks(slurm, heat_sigma, table):
     assert main(command) == 0 and float(table()[0]["sigma"]) == heat_sigma(21, 2)
     assert [json.loads(path.read_text())["threads"] for path in Path("out").glob("*.json")] == [min(2, os.cpu_count())]
     assert len(list(Path("out/slurm").glob("*_result.pkl"))) == 1
+
+
+# One job, which squeue shows as the real one does: not through a filter, and not unless asked for its cluster and for
+# hidden partitions.
+SQUEUE = """#!/bin/sh
+cluster=${SLURM_CLUSTERS:-local}
+for word; do
+    case $word in --clusters=*) cluster=${word#*=};; --all) all=1;; esac
+done
+[ $cluster = local ] || echo "CLUSTER: $cluster"
+if [ -e job-on-$cluster ] && [ -n "$all" ] && [ -z "$SQUEUE_STATES$SQUEUE_PARTITION$SQUEUE_ACCOUNT" ]; then echo 7; fi
+"""
+SBATCH = """#!/bin/sh
+cluster=${SBATCH_CLUSTERS:-${SLURM_CLUSTERS:-$(sed -n 's/^#SBATCH --clusters=//p' "$1")}}
+echo 7 >>job-on-${cluster:-local}
+echo Submitted batch job 7${cluster:+ on cluster $cluster}
+"""
+
+
+@pytest.mark.parametrize(
+    ("variable", "flags"),
+    [
+        (name, [])
+        for name in ("SQUEUE_STATES", "SQUEUE_PARTITION", "SQUEUE_ACCOUNT", "SLURM_CLUSTERS", "SBATCH_CLUSTERS")
+    ]
+    + [("UNRELATED", ["--sbatch", "clusters=far"])],
+)
+def test_a_rerun_finds_its_jobs(variable, flags, folder, monkeypatch):
+    pytest.importorskip("submitit")
+    for name, script in {"sbatch": SBATCH, "squeue": SQUEUE, "srun": "#!/bin/sh\n"}.items():
+        Path(name).write_text(script)
+        Path(name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+    monkeypatch.setenv(variable, "far")
+    command = ["sweep", "heat.toml", "--vary", "seed=1", "--slurm", "--no-wait"]
+    assert main([*command, *flags]) == main([*command, *flags]) == 75
+    monkeypatch.delenv(variable)
+    assert main(command) == 75
+    [job] = folder.glob("job-on-*")
+    assert job.read_text() == "7\n"
+    job.unlink()
+    assert main([*command, *flags]) == 75
+    assert len(list(folder.glob("job-on-*"))) == 1
