@@ -1,20 +1,74 @@
-"""A solve's progress on standard error: a bar on a terminal, plain lines in a log."""
+"""Progress on standard error: a bar on a terminal, plain lines in a log."""
 
 from __future__ import annotations
 
 import math
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import partial
 
 import numpy as np
 
 from qlbig.status import Step
 
+Show = Callable[[float, str, float], None]
+"""Takes the seconds so far, a line of text, and the share that is done."""
+
+
+class _Stages:
+    """Work that takes several solves and checks, shown with one clock."""
+
+    def __init__(self, show: Show) -> None:
+        self._show, self._started, self._name = show, time.perf_counter(), ""
+
+    def begin(self, name: str) -> None:
+        self._name = name
+        self._show(time.perf_counter() - self._started, name, 0.0)
+
+    def step(self, rtol: float, step: Step) -> None:
+        if step.phase == "projection":
+            text = f"{self._name}  {_figures(step)}"
+            self._show(time.perf_counter() - self._started, text, _fraction(step.residual, rtol))
+
+
+_stages: ContextVar[_Stages | None] = ContextVar("stages", default=None)
+
+
+@contextmanager
+def progress_in_stages(shown: bool) -> Iterator[None]:
+    """Within this, solves show their steps under the name of the last `begin_stage`. An outer one stays in charge."""
+    if not shown or _stages.get():
+        yield
+        return
+    with _display() as show:
+        token = _stages.set(_Stages(show))
+        try:
+            yield
+        finally:
+            _stages.reset(token)
+
+
+def begin_stage(name: str) -> None:
+    """Say what comes next, if progress is being shown in stages."""
+    if stages := _stages.get():
+        stages.begin(name)
+
 
 @contextmanager
 def progress_display(rtol: float) -> Iterator[Callable[[Step], None]]:
     """Yield a function that shows one step of a solve that aims at `rtol`."""
+    if stages := _stages.get():
+        yield partial(stages.step, rtol)
+        return
+    with _display() as show:
+        yield lambda step: show(step.seconds, _describe(step), _fraction(step.residual, rtol))
+
+
+@contextmanager
+def _display() -> Iterator[Show]:
     if sys.stderr is None or not sys.stderr.isatty():
         yield _print_line
         return
@@ -28,12 +82,8 @@ def progress_display(rtol: float) -> Iterator[Callable[[Step], None]]:
     columns = BarColumn(bar_width=20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=4) as bar:
         task = bar.add_task("setting up", total=None)
-
-        def show(step: Step) -> None:
-            # Just short of full, since rich stops the clock of a full bar while the solver still compresses X.
-            bar.update(task, description=_describe(step), total=1.001, completed=_fraction(step.residual, rtol))
-
-        yield show
+        # Just short of full, since rich stops the clock of a full bar while the solver still compresses X.
+        yield lambda seconds, text, share: bar.update(task, description=text, total=1.001, completed=share)
 
 
 def _fraction(residual: float, rtol: float) -> float:
@@ -43,14 +93,18 @@ def _fraction(residual: float, rtol: float) -> float:
     return math.log(residual) / math.log(rtol) if residual < 1 else 0.0
 
 
+def _figures(step: Step) -> str:
+    return f"dimension {step.dimension:>3}  residual {step.residual:.2e}"
+
+
 def _describe(step: Step) -> str:
-    parts = [f"dimension {step.dimension:>3}", f"residual {step.residual:.2e}"]
+    parts = [_figures(step)]
     if np.size(step.sigma) == 1 and np.isfinite(step.sigma).all():
         parts.append(f"sigma {np.asarray(step.sigma).item():.8g}")
     return "  ".join(parts if step.phase == "projection" else [*parts, f"({step.phase} step)"])
 
 
-def _print_line(step: Step) -> None:
+def _print_line(seconds: float, text: str, share: float) -> None:
     if sys.stderr is not None:
         with suppress(OSError):  # a closed pipe or a full log is no reason to lose the solve
-            print(f"{step.seconds:8.2f} s  {_describe(step)}", file=sys.stderr, flush=True)
+            print(f"{seconds:8.2f} s  {text}", file=sys.stderr, flush=True)
