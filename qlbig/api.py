@@ -11,6 +11,7 @@ from typing import Any
 from qlbig.checkpoint.session import Session
 from qlbig.equation import Equation, Mass
 from qlbig.errors import ConvergenceWarning, InputError, MultipleSolutionsWarning
+from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import adjoint, as_matrix, rows_of
 from qlbig.options import Options
 from qlbig.result import Result
@@ -98,6 +99,8 @@ def solve_sylvester(A: MatrixLike, B: MatrixLike, D: MatrixLike, mass: Mass = No
 
 def solve_lyapunov(A: MatrixLike, D: MatrixLike, mass: Mass = None, **options: Any) -> Result:
     """Solve A X + X Aᴴ = D, or A X Eᴴ + E X Aᴴ = D with `mass=E`. The signs are SciPy's."""
+    if isinstance(mass, LowRank) and mass.rank < mass.shape[0] and not isinstance(D, LowRank):
+        raise InputError("mass has low rank, so it and D seem to be swapped; write solve_lyapunov(A, D, mass=E)")
     A = as_matrix(A, "A")
     equation = Equation(A, adjoint(A), None, D, mass=mass)
     return _announced(Solver(**options)._results(equation, every=False), every=False)[0]

@@ -44,8 +44,8 @@ class Equation:
 
     A: Any
     B: Any
-    C: Any
-    D: Any
+    C: Any = ...
+    D: Any = ...
     f: Any = "trace(X)"
     mass: Any = None
     names: Mapping[str, Any] | None = None
@@ -56,6 +56,11 @@ class Equation:
     """Each term's f, parsed, and its C."""
 
     def __post_init__(self) -> None:
+        if self.C is ... or self.D is ...:
+            raise InputError(
+                f"{'D' if self.D is ... else 'C'} is missing from Equation(A, B, C, D); for A X + X B = D, "
+                "write Equation(A, B, None, D) with C=None, or call solve_sylvester(A, B, D)"
+            )
         arguments = self.A, self.B, self.mass, self.C, self.D, self.names
         place = placement_of(*(matrix for argument in arguments for matrix in _members(argument)))
         with place.together():
@@ -148,6 +153,11 @@ class Equation:
         if _is_list_of_matrices(value):
             raise InputError(f"{name} must be one matrix; give factors as LowRank(left, right)")
         matrix = place.matrix(value, name)
+        if matrix.shape[0] == self.shape[0] == self.shape[1] > matrix.shape[1]:
+            raise InputError(
+                f"{name} is {shape_text(matrix.shape)}, but must be {shape_text(self.shape)} like X. If it is a factor "
+                "B, pass LowRank(B) for B Bᴴ, or -LowRank(B) for the −B Bᴴ of a Gramian in continuous time"
+            )
         require_shape(matrix, self.shape, name, "like X (the rows of A by the rows of B)")
         return matrix
 

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from qlbig.errors import InputError
-from qlbig.runtime.arrays import EPSILON, as_array, as_columns, shape_text
+from qlbig.runtime.arrays import EPSILON, as_array, as_columns, formed, shape_text
 from qlbig.runtime.rows import Rows, column_norms, combine, norm
 from qlbig.runtime.types import MatrixLike
 
@@ -38,6 +38,7 @@ class LowRank:
 
     __array_ufunc__ = None  # makes NumPy hand `array @ self` and `scalar * self` over to this class
     __iter__ = None  # or indexing would let a loop form the matrix row by row
+    __array__ = formed
 
     def __init__(
         self,
@@ -298,7 +299,10 @@ def _as_core(core: MatrixLike | None, left: np.ndarray, right: np.ndarray) -> np
     array = as_array(core, "LowRank's core")
     array = np.diag(np.atleast_1d(array)) if array.ndim < 2 else array
     if array.shape != shape:
-        raise InputError(f"LowRank's core is {shape_text(array.shape)}, but the factors need {shape_text(shape)}")
+        message = f"LowRank's core is {shape_text(array.shape)}, but the factors need {shape_text(shape)}"
+        if len(right) == left.shape[1] and right.shape[1] in (1, len(right)):
+            message += ". The core comes last: for U S Vᵀ write LowRank(U, V, S), with Vh.T for V after an SVD"
+        raise InputError(message)
     return array
 
 

@@ -86,6 +86,8 @@ class Options:
         for name in keywords.keys() - known:
             nearest = difflib.get_close_matches(name, known, n=1)
             hint = f"did you mean {nearest[0]!r}?" if nearest else f"the options are {', '.join(known)}"
+            if name in ("E", "F", "M"):
+                hint = "an equation takes its mass matrices as mass=E, or mass=(E, F)"
             raise InputError(f"unknown option {name!r}; {hint}")
         options = cls(**{name: _checked(name, value) for name, value in keywords.items() if value is not None})
         if options.poles is not None and options.method in ("extended", "dense"):

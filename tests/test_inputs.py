@@ -229,3 +229,22 @@ def test_unreachable_tolerance_stops_promptly(options):
     assert result.status is Status.STAGNATED
     assert len(result.history) < 40
     assert true_residual(result, equation.A, equation.B, equation.D, [equation.C]) < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cure"),
+    [
+        (lambda A, B: qlbig.solve_lyapunov(A, B), r"-LowRank\(B\)"),
+        (lambda A, B: qlbig.solve_lyapunov(A, B[:, 0]), r"-LowRank\(v\)"),
+        (lambda A, B: qlbig.solve_lyapunov(A, -LowRank(B), E=-A), "mass=E"),
+        (lambda A, B: qlbig.solve_lyapunov(A, -A, -LowRank(B)), r"swapped.*mass=E"),
+        (lambda A, B: qlbig.solve_lyapunov(A, -LowRank(B), mass=B[:, 0]), "diags_array"),
+        (lambda A, B: LowRank(B, np.ones(2), B), r"LowRank\(U, V, S\)"),
+        (lambda A, B: LowRank(B, np.eye(2), B.T), r"LowRank\(U, V, S\)"),
+        (lambda A, B: qlbig.Equation(A, A, D=LowRank(B)), "C is missing.*C=None"),
+        (lambda A, B: qlbig.Equation(A, A, LowRank(B)), "D is missing.*solve_sylvester"),
+    ],
+)
+def test_a_common_mistake_is_told_its_cure(mistake, cure):
+    with pytest.raises(qlbig.InputError, match=cure):
+        mistake(-np.eye(5), np.ones((5, 2)))

@@ -142,3 +142,16 @@ def test_factor_drops_a_negative_part_within_rtol():
 def test_factor_names_what_is_wrong(matrix, cause):
     with pytest.raises(InputError, match=cause):
         matrix.factor()
+
+
+def test_numpy_forms_it_but_a_sparse_product_does_not():
+    left, right = np.arange(6.0).reshape(3, 2), np.arange(8.0).reshape(4, 2)
+    X = LowRank(left, right)
+    assert np.array_equal(np.asarray(X), left @ right.T)
+    assert np.array(X, dtype=complex).dtype == complex
+    with pytest.raises(ValueError, match="always a copy"):
+        np.asarray(X, copy=False)
+    for sparse in (sp.eye_array(3, format="csr"), sp.eye_array(3, format="coo"), sp.csc_matrix(np.eye(3))):
+        assert isinstance(sparse @ X, LowRank)
+    with pytest.raises(InputError, match="not LowRank"):
+        LowRank(X)

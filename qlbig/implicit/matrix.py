@@ -21,7 +21,7 @@ from qlbig.implicit.traces import traced
 from qlbig.lowrank import Index, LowRank, conjugate
 from qlbig.options import SAMPLED_SIGMA_RTOL, Options
 from qlbig.runtime import threads
-from qlbig.runtime.arrays import as_array, shape_text
+from qlbig.runtime.arrays import as_array, formed, shape_text
 from qlbig.runtime.rows import Rows, chunks, norm
 from qlbig.runtime.types import Block, Matrix, MatrixLike
 from qlbig.trace.operators import BLOCK_ENTRIES
@@ -76,6 +76,7 @@ class ImplicitMatrix(LinearOperator):
     """
 
     __iter__ = None  # or indexing would let a loop form the matrix row by row
+    __array__ = formed
 
     def __init__(self, adi: Adi, source: Source) -> None:
         super().__init__(float if adi.real and source.real else complex, adi.shape)

@@ -23,6 +23,10 @@ from qlbig.runtime.types import Matrix, MatrixLike
 _MARK = "_qlbig_checked"
 # Where the functionals keep their matrices.
 MATRICES_OF_F = ("H", "offset", "weight")
+VECTOR_HINT = (
+    "of a vector v, scipy.sparse.diags_array(v) makes a diagonal matrix such as a lumped mass, "
+    "LowRank(v) makes v vᴴ, and -LowRank(v) makes −v vᴴ"
+)
 
 Holder = TypeVar("Holder")
 
@@ -90,7 +94,7 @@ def as_matrix(value: MatrixLike, name: str) -> Any:
     else:
         array = as_array(value, name)
         if array.ndim != 2:
-            hint = "; wrap a vector v as LowRank(v) for v vᴴ" if array.ndim == 1 else ""
+            hint = f"; {VECTOR_HINT}" if array.ndim == 1 else ""
             raise InputError(f"{name} must be a matrix, but its shape is {array.shape}{hint}")
         return _frozen(array, name)
     setattr(matrix, _MARK, True)

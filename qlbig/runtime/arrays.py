@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TypeGuard
+import sys
+from typing import Any, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from qlbig.errors import InputError
 from qlbig.runtime import door
@@ -32,6 +34,8 @@ def as_array(value: MatrixLike, name: str) -> np.ndarray:
     value = door.own_rows(value, name)
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them first")
+    if hasattr(value, "toarray"):  # a matrix in factors or an operator, which is never formed unasked
+        raise InputError(f"{name} must be an array of numbers, not {type(value).__name__}")
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -39,6 +43,19 @@ def as_array(value: MatrixLike, name: str) -> np.ndarray:
     if array.dtype == object and array.ndim == 0:
         raise InputError(f"{name} must be an array of numbers, not {type(value).__name__}")
     return array.astype(working_dtype(array.dtype, name), copy=False)
+
+
+def formed(matrix: Any, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+    """The `__array__` method of a matrix that has `toarray`."""
+    # In `sparse @ matrix`, SciPy hands over to `__rmatmul__` only if NumPy cannot make an array of the matrix. Nothing
+    # but the caller tells that trial from a wish for the entries.
+    if sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse."):
+        opaque = np.empty((), object)
+        opaque[()] = matrix
+        return opaque
+    if copy is False:
+        raise ValueError(f"a {type(matrix).__name__} holds no entries, so an array of them is always a copy")
+    return np.asarray(matrix.toarray(), dtype)
 
 
 def as_columns(value: MatrixLike, name: str) -> np.ndarray:
