@@ -16,8 +16,7 @@ from qlbig.functionals.base import Functional
 from qlbig.functionals.linear import Trace
 from qlbig.functionals.trace_of_function import LARGEST_EXACT
 from qlbig.linsolve.base import Breakdown, SingularShift
-from qlbig.linsolve.choice import choose_backend
-from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.lowrank import LowRank
 from qlbig.matrices.factoring import MAX_RANK, as_factors, factor
 from qlbig.matrices.operands import as_matrix, require_shape
@@ -108,8 +107,8 @@ def solution_trace(equation: Equation, **options: Any) -> complex:
     data = [_factors(equation.D, "D"), *(_factors(C, "C") for _, C in equation.terms)]
     with threads.pool():
         room = Budget.now(settings.max_memory).room
-        solver = ShiftedSolver(choose_backend(pencil, settings.linear_solver, 1, room), settings, 0.0, nudges=[0.0])
-        traces, doubts = np.array([_trace_of_solution(solver, matrix, room) for matrix in data]).T
+        solver = ShiftedSolver.of(pencil, settings.linear_solver, room=room)
+        traces, doubts = np.array([_trace_of_solution(solver, matrix) for matrix in data]).T
     denominator, doubt = 2 + traces[1:].sum(), abs(doubts[1:].sum()) + 4 * EPSILON
     if abs(denominator) <= doubt:
         if abs(traces[0]) <= abs(doubts[0]):
@@ -120,19 +119,16 @@ def solution_trace(equation: Equation, **options: Any) -> complex:
     return (traces[0] / denominator).item()
 
 
-def _trace_of_solution(solver: ShiftedSolver, matrix: LowRank, room: float) -> tuple[Any, float]:
+def _trace_of_solution(solver: ShiftedSolver, matrix: LowRank) -> tuple[Any, float]:
     """trace(A⁻¹ matrix), and how uncertain it is."""
 
     def inverse(block: np.ndarray) -> np.ndarray:
         sizes = solver.pencil.rows.norms(block)
         sizes[sizes == 0] = 1
         try:
-            pieces = solve_requests([Request(solver, [0.0], block / sizes, np.full(len(sizes), 1e-8))])[0]
+            return solver.solve(0.0, block / sizes, 1e-8) * sizes
         except Breakdown:
-            if not solver.fall_back(room):
-                raise InputError("multigrid does not converge on A, and its factors do not fit into memory") from None
-            return inverse(block)
-        return np.hstack(pieces) * sizes
+            raise InputError("multigrid does not converge on A, and its factors do not fit into memory") from None
 
     if not matrix.rank:
         return 0.0, 0.0

@@ -11,13 +11,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from typing import cast
 
 import numpy as np
 
 from qlbig.control.dynamics import Dynamics
-from qlbig.linsolve.base import Direct, Factors, SingularShift
-from qlbig.linsolve.choice import direct_backend
-from qlbig.matrices.pencil import Pencil, by_components
+from qlbig.linsolve.base import Direct, SingularShift
+from qlbig.linsolve.choice import choose_factorisation
+from qlbig.linsolve.shifted import ShiftedSolver
+from qlbig.matrices.pencil import Pencil
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import is_sparse
 from qlbig.runtime.rows import chunks, column_norms, norm
@@ -50,11 +52,12 @@ def adi_factors(dynamics: Dynamics, blocks: list[Block], options: Mapping[str, o
     if not pencil.hermitian or any(part.diagonal().real.min() <= 0 for part in parts):
         return None
     start = np.hstack([*blocks, np.random.default_rng(0).standard_normal((A.shape[0], 1))])
-    backend = direct_backend(pencil)
+    solver = ShiftedSolver.of(pencil, choose=choose_factorisation)
+    backend = cast(Direct, solver.backend)
     if backend.too_large or backend.costs().setup > CHEAP_FACTORISATION * start.shape[1] * backend.costs().column:
         return None
     with threads.pool(), suppress(SingularShift), np.errstate(all="ignore"):
-        if columns := _columns(backend, start.astype(np.result_type(start, pencil.dtype), order="F")):
+        if columns := _columns(solver, start.astype(np.result_type(start, pencil.dtype), order="F")):
             ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
             return [
                 np.array([vector for own in columns[inputs] for vector in own]).T
@@ -63,34 +66,33 @@ def adi_factors(dynamics: Dynamics, blocks: list[Block], options: Mapping[str, o
     return None
 
 
-def _columns(backend: Direct, W: Block) -> list[list[np.ndarray]] | None:
+def _columns(solver: ShiftedSolver, W: Block) -> list[list[np.ndarray]] | None:
     """For each column of W, which is overwritten, the columns of Z that it gives."""
-    pencil, sizes, shifts = backend.pencil, column_norms(W), _shifts(backend, W[:, -1:])
+    pencil, sizes, shifts = solver.pencil, column_norms(W), _shifts(solver, W[:, -1:])
     columns: list[list[np.ndarray]] = [[] for _ in sizes]
 
-    def advance(steps: list[tuple[float, Factors]], part: slice) -> None:
-        for shift, factors in steps:
-            V = _solved(factors, pencil.real, W[:, part])
+    def advance(steps: list[float], part: slice) -> None:
+        for shift in steps:
+            V = solver.solve(shift, W[:, part])
             W[:, part] -= 2 * shift * pencil.apply_mass(V)
             for own, vector in zip(columns[part], np.sqrt(2 * shift) * V.T, strict=True):
                 own.append(vector)
 
     parts = chunks(slice(0, len(sizes)), -(-len(sizes) // threads.count()))
     while pair := list(islice(shifts, 2)):
-        threads.each(
-            partial(advance, USES * list(zip(pair, threads.each(backend.factorise, pair), strict=True))), parts
-        )
+        solver.keep([])
+        solver.prepare(pair)
+        threads.each(partial(advance, USES * pair), parts)
         if np.all(column_norms(W) <= REDUCTION * sizes):
             return columns
     return None
 
 
-def _shifts(backend: Direct, vector: Block) -> Iterator[float]:
+def _shifts(solver: ShiftedSolver, vector: Block) -> Iterator[float]:
     """Leja points: each lies where those before it have left the most."""
-    pencil, factors = backend.pencil, backend.factorise(0.0)
+    pencil = solver.pencil
     for _ in range(INVERSE_STEPS):
-        vector = _solved(factors, pencil.real, pencil.apply_mass(vector / norm(vector)))
-    del factors
+        vector = solver.solve(0.0, pencil.apply_mass(vector / norm(vector)))
     lowest = (np.vdot(vector, pencil.apply(vector)) / np.vdot(vector, pencil.apply_mass(vector))).real
     if not lowest > 0:
         return
@@ -100,7 +102,3 @@ def _shifts(backend: Direct, vector: Block) -> Iterator[float]:
         shift = float(points[np.argmax(left)])
         left *= (np.abs(points - shift) / (points + shift)) ** USES
         yield shift
-
-
-def _solved(factors: Factors, real: bool, block: Block) -> Block:
-    return by_components(factors.solve, block) if real and np.iscomplexobj(block) else factors.solve(block)

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from qlbig.descriptor import Split, split_pencil
 from qlbig.discrete import cayley
-from qlbig.linsolve.base import Direct
-from qlbig.linsolve.choice import direct_backend
+from qlbig.linsolve.choice import choose_factorisation
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.balancing import scaled, scaled_rows, scales_for
 from qlbig.matrices.operands import to_dense
 from qlbig.matrices.pencil import Pencil, multiply
@@ -73,7 +73,7 @@ class Dynamics:
         if isinstance(even.A, np.ndarray):
             solve = partial(np.linalg.solve, point * even.weigh(np.eye(len(even.A))) - even.A)
         else:
-            solve = self._backend.factorise(complex(point)).solve
+            solve = partial(self._solver.apart().solve, point)
         return lambda block: scaled_rows(solve(scaled_rows(block.astype(complex), rows)), states)
 
     @cached_property
@@ -86,5 +86,5 @@ class Dynamics:
         return self.scaled(*self.scales) if self.scales else replace(self)
 
     @cached_property
-    def _backend(self) -> Direct:
-        return direct_backend(Pencil(-self._even.A, self._even.E))
+    def _solver(self) -> ShiftedSolver:
+        return ShiftedSolver.of(Pencil(-self._even.A, self._even.E), choose=choose_factorisation)

@@ -8,20 +8,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 
 from qlbig.descriptor.projected import ProjectedEquation
 from qlbig.descriptor.splitting import Split
-from qlbig.linsolve.base import Breakdown, SingularShift, Solve
-from qlbig.linsolve.shifted import Request, solve_requests
+from qlbig.equation import Equation
+from qlbig.linsolve.base import Breakdown, SingularShift
 from qlbig.linsolve.structure import structure_of
 from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.runtime.rows import norm
 from qlbig.runtime.types import Block
 from qlbig.spaces.krylov.decay import SlowEnd
-from qlbig.spaces.krylov.expansion import Subspace
 from qlbig.spaces.krylov.operator import SylvesterOperator
 from qlbig.spaces.krylov.spectrum import Spectrum
 
@@ -34,41 +34,31 @@ SOLVE_TOLERANCE = 1e-8
 class FiniteOperator(SylvesterOperator):
     def __init__(self, equation: ProjectedEquation, options: Options) -> None:
         super().__init__(equation, options)
-        sides = zip(equation.splits, self.distinct, strict=False)
-        self._splits = [split.in_units_of(pencil) if split else None for split, pencil in sides]
-        for index, (split, pencil) in enumerate(zip(self._splits, self.distinct, strict=True)):
-            if split:
-                self.spectra[index] = _spectrum(pencil, split)
+        for index, pencil in enumerate(self.distinct):
+            if isinstance(pencil.projector, Split):
+                self.spectra[index] = _spectrum(pencil, pencil.projector)
         self.eigenvalue_scale = self.spectra[0].highest + self.spectra[-1].highest
 
-    def choose_solvers(self, columns: int, room: float) -> None:
-        super().choose_solvers(columns, room)
-        for split, (solver, _) in zip(self._splits, self.solvers, strict=True):
-            solver.mass_solve = _as_solve(split.solve_mass) if split else None
-
-    def subspaces(self, columns: int, room: float) -> list[Subspace]:
-        subspaces = super().subspaces(columns, room)
-        for split, subspace in zip(self._splits, subspaces, strict=True):
-            subspace.side.basis.projector = split.right if split else None
-        return subspaces
+    def _pencils_of(self, equation: Equation) -> tuple[Pencil, Pencil]:
+        left, right = super()._pencils_of(equation)
+        left.projector, right.projector = cast(ProjectedEquation, equation).splits
+        return left, right
 
     def _least_mass(self, index: int, room: float) -> float:
-        pencil, split = self.distinct[index], self._splits[index]
+        pencil, split = self.distinct[index], self.distinct[index].projector
         if not split:
             return super()._least_mass(index, room)
         return min(norm(pencil.apply_mass(vector)) for vector in _powers(split.solve_mass, pencil))
 
     def _slow_end(self, index: int, centre: float | None, room: float) -> SlowEnd:
-        (solver, poles), split = self.solvers[index], self._splits[index]
+        (solver, poles), split = self.solvers[index], self.distinct[index].projector
         if not split or centre is None:
             return super()._slow_end(index, centre, room)
         pencil = solver.pencil
-        if solver.bytes([centre]) > room:
-            solver.release(list(solver.prepared))
+        solver.allow(room)
 
         def step(vector: Block) -> Block:
-            request = Request(solver, [centre], split.left(pencil.apply_mass(vector)), np.full(1, SOLVE_TOLERANCE))
-            return solve_requests([request])[0][0]
+            return solver.solve(centre, split.left(pencil.apply_mass(vector)), SOLVE_TOLERANCE)
 
         end = SlowEnd(0.0, 0.0)
         with suppress(Breakdown, SingularShift):
@@ -76,7 +66,7 @@ class FiniteOperator(SylvesterOperator):
             weighed = pencil.apply_mass(slowest)
             least = norm(pencil.apply(slowest) + centre * weighed)
             end = SlowEnd(least, least / (norm(weighed) or 1))
-        solver.release([shift for shift in solver.prepared if shift not in poles.active])
+        solver.keep(poles.active)
         return end
 
 
@@ -99,7 +89,3 @@ def _spectrum(pencil: Pencil, split: Split) -> Spectrum:
     # Oscillating modes leave the Ritz values' side to chance, but a diagonal of one sign is seldom wrong.
     trace = signs.sum() if abs(signs.sum()) > 0.9 * np.count_nonzero(signs) else values.real.sum()
     return Spectrum(highest * min(1, 4 / structure_of(pencil).depth ** 2), highest, -1.0 if trace < 0 else 1.0)
-
-
-def _as_solve(solve: Callable[[Block], Block]) -> Solve:
-    return lambda block, tolerances: solve(block)

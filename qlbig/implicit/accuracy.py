@@ -35,7 +35,7 @@ class Gauge:
 
     def residual(self, X: ImplicitMatrix) -> float:
         """A bound on ‖A X F + E X B − source‖, from products with X as the caller will get them."""
-        left, right = X.adi.left, X.adi.right
+        left, right = X.adi.left.pencil, X.adi.right.pencil
 
         def apply(block: Block) -> Block:
             return left.apply(X @ right.apply_mass(block)) + left.apply_mass(X @ right.apply(block)) - X.source @ block

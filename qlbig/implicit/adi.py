@@ -13,8 +13,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qlbig.implicit.shifts import Steps
-from qlbig.implicit.sides import Side
 from qlbig.implicit.source import Source
+from qlbig.linsolve.prepared import THREADED_ENTRIES
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.pencil import by_components
 from qlbig.runtime import threads
 from qlbig.runtime.rows import Rows, chunks, norm
@@ -25,8 +26,6 @@ from qlbig.trace.operators import uniform
 ENTRIES = 2**24
 # A factorisation is read once for a whole block; beyond this many columns that gains no more.
 WIDEST = 32
-# Fewer entries than this are solved for faster than they are handed to a thread.
-THREADED_ENTRIES = 4000
 
 
 @dataclass
@@ -41,19 +40,19 @@ class Tally:
 class Adi:
     """The steps (p, q), with `left` for A + p E and `right` for B + q F. With no steps X is zero."""
 
-    left: Side
-    right: Side
+    left: ShiftedSolver
+    right: ShiftedSolver
     steps: Steps = ()
     entries: int = ENTRIES
     tally: Tally = field(default_factory=Tally)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.left.size, self.right.size
+        return self.left.pencil.rows.total, self.right.pencil.rows.total
 
     @property
     def real(self) -> bool:
-        return self.left.real and self.right.real
+        return self.left.pencil.real and self.right.pencil.real
 
     @property
     def adjoint(self) -> Adi:
@@ -66,7 +65,7 @@ class Adi:
 
     @property
     def balanced(self) -> Adi:
-        return replace(self, left=replace(self.left, balanced=True), right=replace(self.right, balanced=True))
+        return replace(self, left=self.left.balanced, right=self.right.balanced)
 
     def prepare(self) -> None:
         started = time.perf_counter()
@@ -79,7 +78,7 @@ class Adi:
         real = self.real and source.real
         if real and np.iscomplexobj(block):
             return by_components(lambda part: self.product(source, part), block)
-        product = np.zeros((self.left.size, block.shape[1]), float if real else complex, order="F")
+        product = np.zeros((self.left.pencil.rows.total, block.shape[1]), float if real else complex, order="F")
         if not self.steps or not source.parts or not block.size:
             return product
 
@@ -90,7 +89,7 @@ class Adi:
 
         with threads.pool():
             self.prepare()
-            shared = all(side.shifted.backend.concurrent for side in (self.left, self.right)) and not source.borrowed
+            shared = all(side.backend.concurrent for side in (self.left, self.right)) and not source.borrowed
             workers = min(threads.count(), block.shape[1]) if shared and block.size >= THREADED_ENTRIES else 1
             widest = min(max(self.entries // (len(self.steps) * max(self.shape)), 1), WIDEST)
             rounds = math.ceil(block.shape[1] / (workers * widest))
@@ -102,10 +101,10 @@ class Adi:
     def remainders(self, count: int) -> tuple[float, Block]:
         """The left factor of the error, applied `count` times to a random vector: its last growth, and the iterates."""
         self.prepare()
-        vector, size, iterates = uniform(Rows(self.left.size), 1), 0.0, []
+        vector, size, iterates = uniform(Rows(self.left.pencil.rows.total), 1), 0.0, []
         for _ in range(count):
             for p, q in self.steps:
-                vector = vector - (p + q) * self.left.solve(p, self.left.apply_mass(vector))
+                vector = vector - (p + q) * self.left.solve(p, self.left.pencil.apply_mass(vector))
             size = norm(vector)
             if not 0 < size < math.inf:
                 return 0.0 if size == 0 else math.inf, vector[:, :0]
@@ -116,19 +115,19 @@ class Adi:
         """The relative error of the worst-conditioned solves, by a step of iterative refinement on each side."""
         errors = []
         for side, shifts in zip((self.balanced.left, self.balanced.right), zip(*self.steps, strict=True), strict=True):
-            shift, target = min(shifts, key=abs), side.apply_mass(uniform(Rows(side.size), 1))
+            shift, target = min(shifts, key=abs), side.pencil.apply_mass(uniform(Rows(side.pencil.rows.total), 1))
             solution = side.solve(shift, target)
-            correction = side.solve(shift, target - side.apply(solution) - shift * side.apply_mass(solution))
+            correction = side.solve(
+                shift, target - side.pencil.apply(solution) - shift * side.pencil.apply_mass(solution)
+            )
             errors.append(norm(correction) / norm(solution))
         return sum(errors)
 
     def inverse(self, block: Block) -> Block:
         """A⁻¹ block, once the shift 0 is prepared."""
-        started, width = time.perf_counter(), block.shape[1]
-        workers = threads.count() if self.left.shifted.backend.concurrent and block.size >= THREADED_ENTRIES else 1
-        pieces = chunks(slice(0, width), math.ceil(width / workers) or 1)
-        solution = np.hstack([block[:, :0], *threads.each(lambda piece: self.left.solve(0.0, block[:, piece]), pieces)])
-        self.tally.solves += width
+        started = time.perf_counter()
+        solution = self.left.solve(0.0, block)
+        self.tally.solves += block.shape[1]
         self.tally.seconds += time.perf_counter() - started
         return solution
 
@@ -136,7 +135,7 @@ class Adi:
         """Down the steps on the right, and up again on the left by Horner's rule."""
         images, seconds = [], 0.0
 
-        def solve(side: Side, shift: complex, block: Block) -> Block:
+        def solve(side: ShiftedSolver, shift: complex, block: Block) -> Block:
             nonlocal seconds
             started = time.perf_counter()
             solution = side.solve(shift, block)
@@ -146,12 +145,12 @@ class Adi:
         for p, q in self.steps:
             solution = solve(self.right, q, block)
             images.append(source @ solution)
-            block = _plus(block, -(p + q), self.right.apply_mass(solution))
+            block = _plus(block, -(p + q), self.right.pencil.apply_mass(solution))
         (p, q), *earlier = reversed(self.steps)
         product = (p + q) * solve(self.left, p, images.pop())
         for p, q in earlier:
             image = images.pop().astype(product.dtype, copy=False)
-            image -= self.left.apply_mass(product)
+            image -= self.left.pencil.apply_mass(product)
             product = _plus(product, p + q, solve(self.left, p, image))
         return product, seconds
 

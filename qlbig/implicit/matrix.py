@@ -136,7 +136,7 @@ class ImplicitMatrix(LinearOperator):
         """
         if not (isinstance(rtol, Real) and rtol > 0):
             raise InputError(f"rtol must be a positive number, not {rtol!r}")
-        graphs = [graph_of(side.matrices, side.size) for side in (self.adi.left, self.adi.right)]
+        graphs = [graph_of(side.pencil.parts, side.pencil.rows.total) for side in (self.adi.left, self.adi.right)]
         pattern = pattern_of((matrix for _, matrix in self.source.parts), self.shape)
         most = np.clip(math.prod(self.shape) // 4, FEW_ENTRIES, MOST_ENTRIES) if max_entries is None else max_entries
         return sparsified(self._matmat, pattern, graphs, rtol, int(most))
@@ -144,7 +144,7 @@ class ImplicitMatrix(LinearOperator):
     def graph(self, *others: Matrix | None) -> sp.csr_array:
         """The links between columns along which the entries are expected to decay, with those of other matrices."""
         data = [matrix for _, matrix in self.source.terms]
-        return graph_of([*self.adi.left.matrices, *self.adi.right.matrices, *data, *others], self.shape[1])
+        return graph_of([*self.adi.left.pencil.parts, *self.adi.right.pencil.parts, *data, *others], self.shape[1])
 
     def __getitem__(self, key: Index | tuple[Index, Index]) -> np.ndarray:
         """Entries, indexed as in NumPy, from a product for each row or each column, whichever are fewer."""

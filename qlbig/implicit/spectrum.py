@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,9 +11,8 @@ from itertools import islice
 
 import numpy as np
 
-from qlbig.implicit.sides import Shifted, Side
 from qlbig.linsolve.base import SingularShift
-from qlbig.linsolve.shifted import singular_mass
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.pencil import Pencil
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import Rows, column_norms
@@ -58,26 +58,27 @@ class Separation:
     right: np.ndarray
 
 
-def ritz_values(side: Side) -> Ritz:
+def ritz_values(side: ShiftedSolver) -> Ritz:
     """The two ends of the spectrum, by Arnoldi's method on E⁻¹ A and on its inverse."""
-    pencil, divided = side.shifted.pencil, _mass_inverse(side)
-    large = _outer(lambda block: divided(side.apply(block)), pencil)
+    pencil = side.pencil
+    large = _outer(lambda block: side.solve(math.inf, pencil.apply(block)), pencil)
+    side.keep(filter(cmath.isfinite, side.shifts))
     for shift in (0.0, NUDGE * float(np.abs(large.values).max())):
         with suppress(SingularShift):
             side.prepare([shift])
-            inverse = _outer(lambda block, shift=shift: side.solve(shift, side.apply_mass(block)), pencil)  # type: ignore[misc]
+            inverse = _outer(lambda block, shift=shift: side.solve(shift, side.pencil.apply_mass(block)), pencil)  # type: ignore[misc]
             return large | Ritz(1 / inverse.values - shift, inverse.settled)
     return large
 
 
-def ritz_values_in(side: Side, block: Block) -> Ritz:
+def ritz_values_in(side: ShiftedSolver, block: Block) -> Ritz:
     """The eigenvalues whose eigenvectors the block nearly spans."""
     basis = np.linalg.qr(block)[0]
-    images, masses = side.apply(basis), side.apply_mass(basis)
+    images, masses = side.pencil.apply(basis), side.pencil.apply_mass(basis)
     values, vectors = np.linalg.eig(np.linalg.lstsq(masses, images)[0])
     misfits = column_norms(images @ vectors - masses @ vectors * values)
     values = values[misfits <= SETTLED * column_norms(images @ vectors)]
-    return _closed(Ritz(values, np.ones(len(values), bool)), side.shifted.pencil)
+    return _closed(Ritz(values, np.ones(len(values), bool)), side.pencil)
 
 
 def separate(left: Ritz, right: Ritz) -> Separation | None:
@@ -91,19 +92,6 @@ def separate(left: Ritz, right: Ritz) -> Separation | None:
                 centre = float(first - second) / 2
                 return Separation(turn, centre, _outline(a / turn - centre), _outline(b / turn + centre))
     return None
-
-
-def _mass_inverse(side: Side) -> Callable[[Block], Block]:
-    shifted = side.shifted
-    if shifted.pencil.mass is None:
-        return lambda block: block
-    alone = shifted.pencil.mass_alone()
-    mass = Side(Shifted(alone, shifted.linear_solver, shifted.room), side.transpose, side.conjugated)
-    try:
-        mass.prepare([0.0])
-    except SingularShift:
-        raise singular_mass(alone.names[0]) from None
-    return lambda block: mass.solve(0.0, block)
 
 
 def _outer(apply: Callable[[Block], Block], pencil: Pencil) -> Ritz:

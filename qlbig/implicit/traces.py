@@ -47,7 +47,9 @@ def traced(H: Matrix | None, adi: Adi, source: Source) -> Traced:
         if factors is not None:
             return Traced(ratio / 2 * _on_factors(adi.inverse, factors))
         return _balanced(lambda block: ratio / 2 * adi.inverse(source @ block), adi.left.scales[1])
-    weight = Source(adi.shape[::-1], ((1.0, sp.eye_array(adi.left.size, format="csr") if H is None else H),))
+    weight = Source(
+        adi.shape[::-1], ((1.0, sp.eye_array(adi.left.pencil.rows.total, format="csr") if H is None else H),)
+    )
     if factors is not None:
         return Traced(_on_factors(lambda block: adi.adjoint.product(weight, block), factors))
     return _balanced(lambda block: weight @ adi.product(source, block), inverted(adi.right.scales[0]))
@@ -69,8 +71,8 @@ def _shortcut(H: Matrix | None, adi: Adi) -> complex | None:
     """H / E, if B = A, F = E, H is a multiple of E, and A has an inverse."""
     if adi.left != adi.right or not adi.steps:
         return None
-    probe = uniform(Rows(adi.left.size), 1)
-    image, mass = probe if H is None else multiply(H, probe), adi.left.apply_mass(probe)
+    probe = uniform(Rows(adi.left.pencil.rows.total), 1)
+    image, mass = probe if H is None else multiply(H, probe), adi.left.pencil.apply_mass(probe)
     largest = np.argmax(np.abs(mass))
     ratio = (image[largest] / mass[largest]).item()
     if norm(image - ratio * mass) <= SAME_TO_ROUNDING * norm(image):

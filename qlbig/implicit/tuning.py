@@ -52,7 +52,7 @@ class Tuner:
     def cheapest(self, spectra: Separation, target: float, products: float, room: float, most: int) -> Steps:
         """The schedule that takes the least work within the limits."""
         left, right = self.adi.left, self.adi.right
-        mirrored = left.shifted is right.shifted and (left.real or right.conjugated)
+        mirrored = left.prepared is right.prepared and (left.pencil.real or right.conjugated)
         found = list(schedules(spectra, target, mirrored))
         short = [cycle * int(repeats) for cycle, repeats in found if len(cycle) * repeats <= most]
         if not short:
@@ -79,12 +79,12 @@ class Tuner:
     def _work(self, steps: Steps, products: float) -> float:
         weight = COMPLEX_WORK if self.adi.real and any(p.imag or q.imag for p, q in steps) else 1
         setups = sum(holder.backend.costs().setup for holder, _ in self._keys(steps))
-        step = sum(side.shifted.backend.costs().column for side in (self.adi.left, self.adi.right))
+        step = sum(side.backend.costs().column for side in (self.adi.left, self.adi.right))
         return weight * (setups + products * len(steps) * step)
 
     def _searched(self, target: float, products: float, room: float, most: int) -> tuple[Adi, float]:
         left, right = self.adi.balanced.left, self.adi.balanced.right
-        shared = left.shifted is right.shifted
+        shared = left.prepared is right.prepared
         self._ritz = self._ritz or [ritz_values(side) for side in ([left] if shared else [left, right])]
         left_over = math.inf
         for _ in range(SEARCHES):
@@ -94,7 +94,7 @@ class Tuner:
             adi = replace(self.adi, steps=self.cheapest(spectra, target, products, room, most))
             keys = self._keys(adi.steps) | left.keys([0.0] * (left == right))  # 0 serves the trace's shortcut
             for holder in {holder for holder, _ in keys}:
-                holder.prepared = {shift: solve for shift, solve in holder.prepared.items() if (holder, shift) in keys}
+                holder.keep(shift for owner, shift in keys if owner is holder)
             views = [adi.balanced, adi.balanced.adjoint]
             try:
                 left_over = math.prod(view.remainders(POWERS)[0] for view in views)

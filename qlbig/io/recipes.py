@@ -27,12 +27,12 @@ FACTORS = ("left", "core", "right")
 def pencil_matrices(X: ImplicitMatrix) -> dict[str, Matrix]:
     """A and B, and E and F unless they are identities."""
     sides = X.adi.left, X.adi.right
-    if X.source.borrowed or any(side.shifted.original.borrowed for side in sides):
+    if X.source.borrowed or any(side.pencil.borrowed for side in sides):
         raise InputError(
             "this result cannot be written, because X depends on a LinearOperator, which is code and not data; "
             "give the equation's matrices as sparse ones, or save X.tosparse()"
         )
-    named = zip("AEBF", (*sides[0].matrices, *sides[1].matrices), strict=True)
+    named = zip("AEBF", (*sides[0].pencil.parts, *sides[1].pencil.parts), strict=True)
     return {name: sp.csr_array(matrix) for name, matrix in named if matrix is not None}
 
 

@@ -1,4 +1,4 @@
-"""What the Krylov method asks of a shifted solver."""
+"""What the shifted solver asks of a back end."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import scipy.sparse as sp
 
+from qlbig.errors import InputError, SingularMassError
 from qlbig.matrices.pencil import Pencil
 
 Solve = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -120,6 +121,17 @@ class BringsBackend(Protocol):
     """A matrix whose own library solves with it."""
 
     def shifted_backend(self, pencil: Pencil, linear_solver: str) -> Backend: ...
+
+
+def singular_mass(name: str) -> InputError:
+    return SingularMassError(
+        f"the mass matrix {name} is singular to working precision; pass descriptor=True for such a model"
+    )
+
+
+def as_shift(value: complex) -> complex:
+    """A float where possible, as the type of a shift decides the arithmetic."""
+    return complex(value) if value.imag else float(value.real)
 
 
 def shifted(pencil: Pencil, shift: complex) -> sp.csr_array:

@@ -64,6 +64,13 @@ def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, r
     return cheapest([direct_backend(pencil), *iterations], columns, room)
 
 
+def choose_factorisation(pencil: Pencil, linear_solver: str | Factory, columns: int, room: float) -> Backend:
+    """For shifts on or near an eigenvalue, where no iteration converges. A caller's own solver is kept."""
+    if pencil.sparse and not callable(linear_solver):
+        return direct_backend(pencil)
+    return choose_backend(pencil, linear_solver, columns, room)
+
+
 def direct_backend(pencil: Pencil) -> Direct:
     """The best back end that is installed for factorising a sparse pencil. PARDISO measures slower than rslab."""
     return Supernodal(pencil) if library() else SuperLU(pencil)

@@ -8,8 +8,8 @@ from contextlib import suppress
 import numpy as np
 
 from qlbig.linsolve.base import Breakdown, SingularShift
-from qlbig.linsolve.choice import bytes_for, choose_backend, direct_backend
-from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
+from qlbig.linsolve.choice import bytes_for, choose_factorisation
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.pencil import Pencil, multiply
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON, is_sparse
@@ -18,22 +18,21 @@ from qlbig.runtime.types import Block, Matrix
 # The relative change in the entries that counts as rounding; a factorisation's own errors are of this size.
 COINCIDENT = 256 * EPSILON
 # An exactly singular matrix is factorised this far, relative to the largest eigenvalue, from its eigenvalue.
-NUDGES = (0.0, 1e-13, 1e-8)
+NUDGES = (1e-13, 1e-8)
 # The first step suits a defective eigenvalue. The others let the rows outside the eigenvector die away.
 INVERSE_STEPS = 4
-TOLERANCE = np.array([1e-12])
+TOLERANCE = 1e-12
 
 
 def eigenvector_guesses(pencil: Pencil, value: complex, scale: float, options: Options, room: float) -> list[Block]:
     """The steps of an inverse iteration at this value, the last one first; none if it does not fit or work."""
-    own = pencil.sparse and not callable(options.linear_solver)
-    backend = direct_backend(pencil) if own else choose_backend(pencil, options.linear_solver, 1, room)
-    solver, shift = ShiftedSolver(backend, options, scale, NUDGES), -value if value.imag else -value.real
+    nudges = [scale * share for share in NUDGES]
+    solver = ShiftedSolver.of(pencil, options.linear_solver, 1, room, nudges, choose_factorisation)
     guesses: list[Block] = []
     source = pencil.rows.random_bits(0)[:, None] / 2.0**64
     with suppress(SingularShift, Breakdown), np.errstate(all="ignore"):
-        for _ in range(INVERSE_STEPS if bytes_for(backend.costs(), 1) <= room else 0):
-            vector = solve_requests([Request(solver, [shift], source, TOLERANCE)])[0][0]
+        for _ in range(INVERSE_STEPS if bytes_for(solver.backend.costs(), 1) <= room else 0):
+            vector = solver.solve(-value, source, TOLERANCE)
             if not 0 < (size := pencil.rows.norms(vector)[0]) < np.inf:
                 break
             vector = vector / size

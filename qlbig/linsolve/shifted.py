@@ -1,222 +1,226 @@
-"""A pencil's prepared shifts: each is built once, used from threads, and replaced when it fails."""
+"""The shifted solver: (matrix + shift · mass)⁻¹ block, for every method of the package."""
 
 from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from qlbig.errors import InputError, SingularMassError
-from qlbig.linsolve.amg import Iterative, Jacobi, Multigrid
-from qlbig.linsolve.base import Backend, Breakdown, Direct, Factors, SingularShift, Solve
-from qlbig.linsolve.choice import DIGITS, bytes_for, cheapest, choose_backend, direct_backend, run_work
-from qlbig.linsolve.supernodal import Supernodal
-from qlbig.matrices.pencil import Pencil, by_components
-from qlbig.options import Options
-from qlbig.runtime import threads
-from qlbig.runtime.memory import return_freed_memory
+from qlbig.linsolve.base import Backend, Direct, SingularShift, as_shift, singular_mass  # noqa: F401
+from qlbig.linsolve.choice import choose_backend
+from qlbig.linsolve.custom import Factory
+from qlbig.linsolve.prepared import Choose, PreparedShifts
+from qlbig.lowrank import LowRank, conjugate
+from qlbig.matrices.balancing import Scales, quotient, scaled_rows
+from qlbig.matrices.pencil import Pencil
+from qlbig.runtime.rows import combine
+from qlbig.runtime.types import Block
 
-# A shift that hits an eigenvalue is moved by these shares of the pencil's scale in turn: any shift nearby serves.
-NUDGES = (0.0, 1e-8, 1e-3)
-# Predictions are rough, so an iteration is left only if it should take this many times the work of another back end.
-DISLOYALTY = 1.2
-# The lowest pole takes about this many times the iterations of the average one.
-SLOWEST_POLE = 2.0
+Shifts = complex | Sequence[complex] | np.ndarray
+
+# Woodbury's formula cancels where the update lifts a tiny eigenvalue. Refinement mends that in this many steps, and
+# ends when a step gains less than the next factor, or the relative residual is below the last figure.
+REFINEMENTS, LEAST_GAIN, ROUNDING = 4, 10.0, 1e-14
 
 
+@dataclass(frozen=True, eq=False)
 class ShiftedSolver:
-    """Solves with matrix + shift · mass; an infinite shift stands for the mass alone.
+    """Solves with `pencil`. An infinite shift stands for the mass alone.
+
+    `T`, `conj`, `updated` and `in_units_of` give solvers for related pencils, which share all that is prepared. Where
+    an iteration fails, the solver turns to a more robust back end by itself.
 
     Attributes:
-        scale: The size of the pencil's largest eigenvalues, with the sign of most.
-        nudges: How far a singular shift may be moved.
-        mass_solve: What stands for the inverse of a singular mass.
+        prepared: For a pencil of which this one is the transpose or the conjugate, as the flags say; perhaps in other
+            units, and without the low-rank update.
     """
 
-    mass_solve: Solve | None = None
+    pencil: Pencil
+    prepared: PreparedShifts
+    transposed: bool = False
+    conjugated: bool = False
+    _woodbury: dict[complex, tuple[Block, np.ndarray]] = field(default_factory=dict, init=False)
 
-    def __init__(self, backend: Backend, options: Options, scale: float, nudges: Sequence[float] = NUDGES) -> None:
-        self.backend, self.pencil = backend, backend.pencil
-        self.scale, self.nudges = scale, nudges
-        self.prepared: dict[complex, Solve] = {}
-        self._options, self._columns = options, 1
+    @classmethod
+    def of(
+        cls,
+        pencil: Pencil,
+        linear_solver: str | Factory = "auto",
+        columns: int = 1,
+        room: float = math.inf,
+        nudges: Sequence[float] = (),
+        choose: Choose = choose_backend,
+    ) -> ShiftedSolver:
+        """The back end is chosen when it is first needed, for data of this many columns and within `room` bytes.
 
-    def bytes(self, more: Sequence[complex] = ()) -> int:
-        """The memory in use once `more` shifts are prepared too."""
-        shifts = {*self.prepared, *more}
-        weights = [
-            2 if isinstance(shift, complex) and self.pencil.real else 1 for shift in shifts if self._is_work(shift)
-        ]
-        idle = not sum(weights) and not self.backend.holds_memory()
-        return 0 if idle else bytes_for(self.backend.costs(), sum(weights))
-
-    def release(self, shifts: Sequence[complex]) -> None:
-        for shift in shifts:
-            self.prepared.pop(shift, None)
-
-    def release_all(self) -> None:
-        """Free what the shifts share too. It is built again if another step follows."""
-        self.prepared = {}
-        self.backend.release()
-
-    def prepare(self, shift: complex) -> None:
-        if shift not in self.prepared:
-            self.prepared[shift] = self._for_mass() if cmath.isinf(shift) else self._for_shift(shift)
-
-    def solve(self, shift: complex, block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-        solve = self.prepared[shift]
-        if self.pencil.real and not isinstance(shift, complex):
-            return _for_any_block(solve)(block, tolerances)
-        return solve(block.astype(complex, copy=False), tolerances)
-
-    def reconsider(self, columns: int, room: float, digits: float = DIGITS) -> None:
-        """Under "auto", leave an iteration that has turned out slow, or else tell it how slow it may become.
-
-        `digits` are those that the run has yet to gain.
+        With `nudges`, a singular shift is moved by each in turn. That suits a caller whom any shift nearby serves.
         """
-        present = self.backend
-        if self._options.linear_solver != "auto" or not isinstance(present, Iterative) or not self._alternatives:
-            return
-        self._columns, work = columns, run_work(present, columns, math.inf, digits)
+        return cls(pencil, PreparedShifts(pencil.without_update, linear_solver, columns, room, nudges, choose))
 
-        def gain() -> float:
-            return work / min(run_work(backend, columns, room, digits) for backend in self._alternatives)
+    def apart(self) -> ShiftedSolver:
+        """A solver with the same back end, but with prepared shifts of its own, which it never nudges."""
+        prepared = replace(self.prepared, nudges=())
+        prepared.backend = self.prepared.backend
+        return replace(self, prepared=prepared)
 
-        if gain() > DISLOYALTY:
-            best = cheapest(self._alternatives, columns, room, digits)
-            if gain() > DISLOYALTY:
-                self._turn_to(best)
-                return self.reconsider(columns, room, digits)
-        present.patience = SLOWEST_POLE * present.rate() / gain() if gain() else math.inf
+    @property
+    def T(self) -> ShiftedSolver:
+        return self if self.pencil.real and self.pencil.hermitian else self._transpose
 
-    def fall_back(self, room: float) -> bool:
-        """After a `Breakdown`, turn to a more robust back end if one fits; says whether to try again."""
-        if not self.pencil.sparse or not isinstance(self.backend, Iterative):
-            return False
-        if self._alternatives:
-            best = cheapest(self._alternatives, self._columns, room)
-            if bytes_for(best.costs(), 1) <= room and not (isinstance(best, Direct) and best.too_large):
-                self._turn_to(best)
-                self.reconsider(self._columns, room)
-                return True
-            best.release()
-        impatient, self.backend.patience, self._alternatives = self.backend.patience < math.inf, math.inf, []
-        return impatient
+    def conj(self) -> ShiftedSolver:
+        return self if self.pencil.real else replace(self, pencil=self.pencil.conj(), conjugated=not self.conjugated)
 
-    def transposed(self, pencil: Pencil) -> ShiftedSolver:
-        """The solver for `pencil`, which is this one's transpose. It shares the factorisations made so far."""
-        if isinstance(self.backend, Direct | Iterative):
-            backend: Backend = type(self.backend)(pencil)
-        else:
-            backend = choose_backend(pencil, self._options.linear_solver, 1, np.inf)
-        solver = ShiftedSolver(backend, self._options, self.scale, self.nudges)
-        solver.prepared = {shift: solve.T for shift, solve in self.prepared.items() if isinstance(solve, Factors)}
-        return solver
+    def updated(self, update: LowRank) -> ShiftedSolver:
+        """For matrix + update."""
+        return replace(self, pencil=self.pencil.updated(update))
+
+    def in_units_of(self, pencil: Pencil) -> ShiftedSolver:
+        """For a pencil that differs from this one only in its scales."""
+        return self if pencil is self.pencil else replace(self, pencil=pencil)
+
+    @property
+    def balanced(self) -> ShiftedSolver:
+        """In the units in which the shifts are prepared."""
+        return self if all(scales is None for scales in self.scales) else self._balanced
 
     @cached_property
-    def _alternatives(self) -> list[Backend]:
-        """The back ends that are more robust than the present one."""
-        multigrid = isinstance(self.backend, Jacobi) and self._options.linear_solver == "auto"
-        return [direct_backend(self.pencil), *([Multigrid(self.pencil)] if multigrid else [])]
+    def scales(self) -> tuple[Scales, Scales]:
+        """What takes the rows and the states of this pencil to the units in which the shifts are prepared."""
+        rows, states = self._prepared_scales
+        return quotient(rows, self.pencil.row_scales), quotient(states, self.pencil.state_scales)
 
-    def _turn_to(self, backend: Backend) -> None:
-        self.backend, self.prepared = backend, {}
-        self._alternatives = self._alternatives[: self._alternatives.index(backend)]
-        return_freed_memory()
+    @property
+    def backend(self) -> Backend:
+        return self._holder.backend
 
-    def _is_work(self, shift: complex) -> bool:
-        return self.pencil.mass is not None or not cmath.isinf(shift)
+    @property
+    def shifted(self) -> ShiftedSolver:
+        return self
 
-    def _for_shift(self, shift: complex) -> Solve:
-        for nudge in self.nudges:
+    @property
+    def shifts(self) -> list[complex]:
+        """Those that are prepared. For a real pencil, one stands for its conjugate too."""
+        return self._own(self._holder.solves)
+
+    def keys(self, shifts: Iterable[complex]) -> set[tuple[PreparedShifts, complex]]:
+        """What these shifts need prepared, in a form that can be compared between related solvers."""
+        return {(self._holder, self._holder.key(shift)) for shift in self._own(shifts)}
+
+    def bytes(self, more: Iterable[complex] = ()) -> int:
+        """The memory in use once `more` shifts are prepared too."""
+        return self._holder.bytes(self._own(more)) + sum(solved.nbytes for solved, _ in self._woodbury.values())
+
+    def allow(self, room: float) -> None:
+        """Hold at most this many bytes from now on: a solve frees other shifts, and falls back only to what fits."""
+        self._holder.room = room
+
+    def prepare(self, shifts: Iterable[complex]) -> None:
+        """Side by side. A solve prepares what it needs itself, but threads must not do that for one shift at once."""
+        self._holder.prepare(self._own(shifts))
+
+    def keep(self, shifts: Iterable[complex]) -> None:
+        """Free all other shifts."""
+        shifts = list(shifts)
+        self._holder.keep(self._own(shifts))
+        for shift in self._woodbury.keys() - shifts:
+            del self._woodbury[shift]
+
+    def release(self) -> None:
+        """Free all shifts, and what they share."""
+        self._woodbury.clear()
+        self._holder.release()
+
+    def reconsider(self, columns: int, digits: float) -> None:
+        """Leave an iteration that is too slow for gaining these digits on data of this many columns."""
+        self._holder.reconsider(columns, digits)
+
+    def solve(self, shifts: Shifts, block: Block, tolerances: float | np.ndarray = 0.0) -> Block:
+        """The solutions side by side, in a new array.
+
+        Args:
+            shifts: One for all columns, or one for each. A multiple of that many go round the block again.
+            tolerances: Likewise, the relative residual that is good enough for an iteration; 0 for the best it can do.
+
+        Raises:
+            SingularShift: The shifted matrix has no inverse.
+            Breakdown: An iteration fails, and nothing more robust fits into memory.
+        """
+        each = [as_shift(shift) for shift in np.ravel(shifts).tolist()]
+        each = each if np.ndim(shifts) else each * block.shape[1]
+        if not each:
+            return block[:, :0].copy()
+        tolerances = np.resize(np.asarray(tolerances, float), len(each))
+        if self.pencil.update is None:
+            return self._without_update(each, block, tolerances)
+        return self._with_update(each, np.tile(block, len(each) // block.shape[1]), tolerances)
+
+    @property
+    def _holder(self) -> PreparedShifts:
+        own = not self.transposed or isinstance(self.prepared.backend, Direct)
+        return self.prepared if own else self.prepared.of_transpose
+
+    @property
+    def _prepared_scales(self) -> tuple[Scales, Scales]:
+        rows, states = self.prepared.pencil.row_scales, self.prepared.pencil.state_scales
+        return (states, rows) if self.transposed else (rows, states)
+
+    @cached_property
+    def _transpose(self) -> ShiftedSolver:
+        return replace(self, pencil=self.pencil.T, transposed=not self.transposed)
+
+    @cached_property
+    def _balanced(self) -> ShiftedSolver:
+        if not self.transposed and not self.conjugated and self.pencil.update is None:
+            return self.in_units_of(self.prepared.pencil)
+        return self.in_units_of(self.pencil.original.scaled(*self._prepared_scales))
+
+    def _own(self, shifts: Iterable[complex]) -> list[complex]:
+        return [shift.conjugate() if self.conjugated else shift for shift in shifts]
+
+    def _without_update(self, shifts: list[complex], block: Block, tolerances: np.ndarray) -> Block:
+        before, after = self.scales
+        block = scaled_rows(conjugate(block) if self.conjugated else block, before)
+        solution = self.prepared.solve(self._own(shifts), block, tolerances, self.transposed)
+        return scaled_rows(conjugate(solution) if self.conjugated else solution, after)
+
+    def _with_update(self, shifts: list[complex], block: Block, tolerances: np.ndarray) -> Block:
+        pencil, values = self.pencil, np.array(shifts)
+        solution = self._by_woodbury(shifts, block, tolerances)
+        goals, before = np.maximum(tolerances, ROUNDING) * pencil.rows.norms(block), np.full(len(shifts), math.inf)
+        columns = np.flatnonzero(np.isfinite(values))
+        for _ in range(REFINEMENTS):
+            part = solution[:, columns]
+            misfit = block[:, columns] - pencil.apply(part) - pencil.apply_mass(part) * values[columns]
+            sizes = pencil.rows.norms(misfit)
+            unfinished = (sizes > goals[columns]) & (LEAST_GAIN * sizes < before[columns])
+            before[columns] = sizes
+            columns = columns[unfinished]
+            if not len(columns):
+                break
+            own = [shifts[column] for column in columns]
+            solution[:, columns] += self._by_woodbury(own, misfit[:, unfinished], tolerances[columns])
+        return solution
+
+    def _by_woodbury(self, shifts: list[complex], block: Block, tolerances: np.ndarray) -> Block:
+        """(S + U Vᵀ)⁻¹ = S⁻¹ − S⁻¹ U (I + Vᵀ S⁻¹ U)⁻¹ Vᵀ S⁻¹."""
+        update, rows = self.pencil.update, self.pencil.rows
+        assert update is not None
+        solution = self._without_update(shifts, block, tolerances)
+        solution = solution.astype(np.result_type(solution, update.dtype), copy=False)
+        for shift in filter(cmath.isfinite, dict.fromkeys(shifts)):
+            if shift not in self._woodbury:
+                U = update.left @ update.core
+                solved = self._without_update([shift] * U.shape[1], U, np.full(U.shape[1], tolerances.min()))
+                self._woodbury[shift] = solved, np.eye(U.shape[1]) + rows.dot(update.right, solved)
+            solved, capacitance = self._woodbury[shift]
+            columns = np.flatnonzero(np.array(shifts) == shift)
             try:
-                return self.backend.prepare(shift + nudge * self.scale)
-            except SingularShift:
-                continue
-        matrix, mass = self.pencil.names
-        raise SingularShift(
-            f"{matrix} + s {'I' if self.pencil.mass is None else mass} is singular near s = {shift:.6g}"
-        )
-
-    def _for_mass(self) -> Solve:
-        if self.pencil.mass is None:
-            return lambda block, tolerances: block
-        if self.mass_solve:
-            return self.mass_solve
-        alone = self.pencil.mass_alone()
-        try:
-            solve = choose_backend(alone, self._options.linear_solver, 1, np.inf).prepare(0.0)
-        except SingularShift:
-            raise singular_mass(self.pencil.names[1]) from None
-        return _for_any_block(solve) if alone.real else solve
-
-
-@dataclass(frozen=True)
-class Request:
-    """One block to solve for with several shifts."""
-
-    solver: ShiftedSolver
-    shifts: Sequence[complex]
-    block: np.ndarray
-    tolerances: np.ndarray
-
-
-def solve_requests(requests: Sequence[Request], prepare_together: bool = True) -> list[list[np.ndarray]]:
-    """For each request, the solutions in pieces of columns, shift by shift. Raises `Breakdown` with the solver."""
-    run = threads.each if all(request.solver.backend.concurrent for request in requests) else _in_turn
-    new = [(request.solver, shift) for request in requests for shift in dict.fromkeys(request.shifts)]
-    new = [(solver, shift) for solver, shift in new if shift not in solver.prepared]
-    for solver, _ in new:
-        solver.backend.threads = -(-threads.count() // len(new))
-    (run if prepare_together else _in_turn)(lambda item: item[0].prepare(item[1]), new)
-    if any(not solver.backend.iterative and not isinstance(solver.backend, Supernodal) for solver, _ in new):
-        return_freed_memory()  # rslab has an allocator of its own
-
-    def solve(task: tuple[int, complex, slice]) -> np.ndarray:
-        request, shift, columns = requests[task[0]], task[1], task[2]
-        try:
-            return request.solver.solve(shift, request.block[:, columns], request.tolerances[columns])
-        except Breakdown as error:
-            raise Breakdown(str(error), request.solver) from None
-
-    systems = sum(len(request.shifts) for request in requests)
-    tasks = [
-        (index, shift, columns)
-        for index, request in enumerate(requests)
-        for shift in request.shifts
-        for columns in _pieces(request, systems)
-    ]
-    pieces = run(solve, tasks)
-    return [
-        [piece for task, piece in zip(tasks, pieces, strict=True) if task[0] == index] for index in range(len(requests))
-    ]
-
-
-def singular_mass(name: str) -> InputError:
-    return SingularMassError(
-        f"the mass matrix {name} is singular to working precision; pass descriptor=True for such a model"
-    )
-
-
-def _for_any_block(real_solve: Solve) -> Solve:
-    def solve(block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-        if np.iscomplexobj(block):
-            return by_components(lambda part: real_solve(part, np.tile(tolerances, 2)), block)
-        return real_solve(block, tolerances)
-
-    return solve
-
-
-def _pieces(request: Request, systems: int) -> list[slice]:
-    """A factorisation is read once for a whole block, so a block is split only to keep every thread busy."""
-    width, backend = request.block.shape[1], request.solver.backend
-    parts = 1 if not backend.concurrent else width if backend.iterative else min(width, -(-threads.count() // systems))
-    return [slice(width * part // parts, width * (part + 1) // parts) for part in range(parts)]
-
-
-def _in_turn(function: Callable, items: Iterable) -> list:
-    return [function(item) for item in items]
+                weights = np.linalg.solve(capacitance, rows.dot(update.right, solution[:, columns]))
+            except np.linalg.LinAlgError:
+                raise SingularShift(f"the updated {self.pencil.names[0]} is singular for s = {shift:.6g}") from None
+            solution[:, columns] -= combine(solved, weights)
+        return solution

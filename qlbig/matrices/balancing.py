@@ -5,6 +5,7 @@ column alike in size. It counts the diagonal in, which keeps it from hiding the 
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from qlbig.lowrank import LowRank
+from qlbig.matrices.updated import PlusLowRank
 from qlbig.runtime.arrays import is_sparse
 from qlbig.runtime.types import Block, Matrix
 
@@ -72,6 +74,8 @@ def scaled(matrix: Matrix, rows: Scales, columns: Scales) -> Matrix:
         left = scaled_rows(matrix.left, rows)
         right = left if matrix.right is matrix.left and columns is rows else scaled_rows(matrix.right, columns)
         return LowRank(left, right, matrix.core)
+    if isinstance(matrix, PlusLowRank):
+        return PlusLowRank(scaled(matrix.base, rows, columns), cast(LowRank, scaled(matrix.update, rows, columns)))
     if isinstance(matrix, np.ndarray):
         return scaled_rows(scaled_rows(matrix.T, columns).T, rows)
     before, after = (
@@ -89,6 +93,14 @@ def scaled_rows(block: Block, scales: Scales) -> Block:
 
 def inverted(scales: Scales) -> Scales:
     return None if scales is None else 1 / scales
+
+
+def quotient(scales: Scales, divisors: Scales) -> Scales:
+    if scales is divisors:
+        return None
+    if scales is None:
+        return inverted(divisors)
+    return scales if divisors is None else scales / divisors
 
 
 def row_sizes(matrix: Matrix) -> np.ndarray:

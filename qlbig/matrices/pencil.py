@@ -5,16 +5,17 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, cast
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from qlbig.errors import InputError
-from qlbig.lowrank import conjugate
+from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.balancing import Scales, inverted, scaled, scaled_rows
 from qlbig.matrices.operands import is_complex, rows_of
+from qlbig.matrices.updated import PlusLowRank, conjugated
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON, is_sparse
 from qlbig.runtime.rows import Rows
@@ -28,26 +29,62 @@ THREADED_NONZEROS = 500_000
 CACHED_ENTRIES = 200_000
 
 
+class Projector(Protocol):
+    """Onto the finite eigenvalues of a pencil whose mass is singular."""
+
+    @property
+    def T(self) -> Projector: ...
+
+    def conj(self) -> Projector: ...
+
+    def in_units_of(self, balanced: Pencil) -> Projector: ...
+
+    def left(self, block: Block) -> Block:
+        """P_l block: what a right-hand side must be."""
+
+    def right(self, block: Block) -> Block:
+        """P_r block: what a solution is."""
+
+    def solve_mass(self, block: Block) -> Block:
+        """Inverts the mass on the finite eigenvalues, and vanishes on the infinite ones."""
+
+
 class Pencil:
     """matrix + shift · mass, where a mass of `None` is the identity.
 
     Attributes:
-        given: The two matrices in the caller's form, for the caller's own shifted solver.
+        parts: The two matrices, in whatever form they came.
+        given: The same in the caller's units, for the caller's own shifted solver.
         names: What error messages call them.
         original: The pencil in the caller's units, of which this is diag(row_scales) · original · diag(state_scales).
+        projector: Where only the finite eigenvalues take part.
     """
 
     row_scales: Scales = None
     state_scales: Scales = None
     _original: Pencil | None = None
 
-    def __init__(self, matrix: Matrix, mass: Any, names: tuple[str, str] = ("A", "E")) -> None:
-        self.given = (matrix, mass)
-        self.names = names
-        self.matrix, self.mass = _by_rows(matrix), _by_rows(mass)
+    def __init__(
+        self, matrix: Matrix, mass: Any, names: tuple[str, str] = ("A", "E"), projector: Projector | None = None
+    ) -> None:
+        self.parts = (matrix, mass)
+        self.names, self.projector = names, projector
         self.rows = rows_of(matrix)
         self.dtype = np.dtype(complex if is_complex(matrix) or is_complex(mass) else float)
         self._signature = self._product_digest() if self.borrowed else b""
+
+    @cached_property
+    def matrix(self) -> Any:
+        """By rows, if its entries are at hand."""
+        return _by_rows(self.parts[0])
+
+    @cached_property
+    def mass(self) -> Any:
+        return _by_rows(self.parts[1])
+
+    @property
+    def given(self) -> tuple[Matrix, Any]:
+        return self.original.parts
 
     @property
     def original(self) -> Pencil:
@@ -60,12 +97,43 @@ class Pencil:
     @property
     def sparse(self) -> bool:
         """Whether the entries are at hand, rather than only products."""
-        return is_sparse(self.matrix) and (self.mass is None or is_sparse(self.mass))
+        return all(part is None or _has_entries(part) for part in self.parts)
 
     @property
     def borrowed(self) -> bool:
         """Whether it holds an operator of the caller's, which unlike a copied matrix can change between solves."""
-        return not self.sparse and not self.rows.split
+        return not self.without_update.sparse and not self.rows.split
+
+    @property
+    def update(self) -> LowRank | None:
+        """The matrix's term of low rank, if it has one."""
+        matrix = self.parts[0]
+        return matrix.update if isinstance(matrix, PlusLowRank) and matrix.update.rank else None
+
+    @property
+    def without_update(self) -> Pencil:
+        return self._base if isinstance(self.parts[0], PlusLowRank) else self
+
+    @cached_property
+    def T(self) -> Pencil:
+        matrix, mass = map(transposed, self.parts, self.names)
+        pencil = Pencil(matrix, mass, self.names, self.projector and self.projector.T)
+        if self._original is None:
+            return pencil
+        return pencil._standing_for(self._original.T, self.state_scales, self.row_scales)
+
+    def conj(self) -> Pencil:
+        matrix, mass = (None if part is None else conjugated(part) for part in self.parts)
+        pencil = Pencil(cast(Matrix, matrix), mass, self.names, self.projector and self.projector.conj())
+        return pencil._standing_for(self._original and self._original.conj(), self.row_scales, self.state_scales)
+
+    def updated(self, update: LowRank) -> Pencil:
+        """With matrix + update. The update must leave the projector as it is."""
+        pencil = Pencil(PlusLowRank(self.parts[0], update), self.parts[1], self.names, self.projector)
+        if self._original is None:
+            return pencil
+        unscaled = cast(LowRank, scaled(update, inverted(self.row_scales), inverted(self.state_scales)))
+        return pencil._standing_for(self._original.updated(unscaled), self.row_scales, self.state_scales)
 
     @cached_property
     def hermitian(self) -> bool:
@@ -82,7 +150,8 @@ class Pencil:
             return self
         mass = None if self.mass is None else scaled(self.mass, rows, states)
         pencil = Pencil(scaled(self.matrix, rows, states), mass, self.names)
-        pencil.given, pencil._original, pencil.row_scales, pencil.state_scales = self.given, self, rows, states
+        pencil._standing_for(self, rows, states)
+        pencil.projector = self.projector and self.projector.in_units_of(pencil)
         return pencil
 
     def mass_alone(self) -> Pencil:
@@ -115,13 +184,23 @@ class Pencil:
             return self._signature == other._signature
         return not self.sparse and not other.sparse and self.distance(other, conjugated=False) == 0
 
+    @cached_property
+    def _base(self) -> Pencil:
+        pencil = Pencil(cast(PlusLowRank, self.parts[0]).base, self.parts[1], self.names, self.projector)
+        original = self._original and self._original.without_update
+        return pencil._standing_for(original, self.row_scales, self.state_scales)
+
+    def _standing_for(self, original: Pencil | None, rows: Scales, states: Scales) -> Pencil:
+        self._original, self.row_scales, self.state_scales = original, rows, states
+        return self
+
     def _product_digest(self) -> bytes:
         probe = _probe(self.rows, 1)
         return hashlib.sha256(self.apply(probe).tobytes() + self.apply_mass(probe).tobytes()).digest()
 
     def _checked(self, product: np.ndarray, which: int) -> np.ndarray:
         # An operator's entries could not be checked on the way in.
-        if not self.sparse and not all(self.rows.gather(bool(np.isfinite(product).all()))):
+        if not self.without_update.sparse and not all(self.rows.gather(bool(np.isfinite(product).all()))):
             raise InputError(f"a product with {self.names[which]} has NaN or infinity; every entry must be finite")
         return product
 
@@ -197,8 +276,12 @@ def transposed(matrix: Matrix, name: str) -> Any:
     return LinearOperator(matrix.shape, product, matrix.__matmul__, product, matrix.dtype)
 
 
+def _has_entries(matrix: Matrix) -> bool:
+    return is_sparse(matrix) or isinstance(matrix, np.ndarray)
+
+
 def _by_rows(matrix: Matrix) -> Any:
-    return sp.csr_array(matrix) if is_sparse(matrix) or isinstance(matrix, np.ndarray) else matrix
+    return sp.csr_array(matrix) if _has_entries(matrix) else matrix
 
 
 def _same_entries(first: Any, second: Any) -> bool:

@@ -23,7 +23,6 @@ from qlbig.spaces.base import Space
 from qlbig.spaces.dense import DenseSpace
 from qlbig.spaces.krylov.operator import SylvesterOperator
 from qlbig.spaces.krylov.projection import LARGE_PROJECTION, Projection
-from qlbig.spaces.krylov.transposed import are_transposed, hand_on
 from qlbig.status import Status
 
 # Well-conditioned equations can be solved this far, by any method.
@@ -52,7 +51,7 @@ class Driver:
         held, holder = holder.bytes if holder else 0, None
         plan = make_plan(equation, self.options, self._operator, held)
         if transposed and plan.operator:
-            hand_on(transposed, plan.operator)
+            plan.operator.inherit(transposed)
         del transposed
         if plan.implicit:
             plan.implicit.inherit(self._implicit or plan.implicit)
@@ -106,7 +105,7 @@ class Driver:
         transposed = None
         in_doubt = list(map(id, matrices)) != list(map(id, self._matrices)) or any(side.borrowed for side in known)
         if known and in_doubt and not all(map(Pencil.equals, known, pencils_of(equation))):
-            transposed = self._operator if are_transposed(known, pencils_of(equation)) else None
+            transposed = self._operator if _are_transposed(known, pencils_of(equation)) else None
             self._operator = self.space = self._implicit = None
         self._matrices = matrices
         return transposed
@@ -131,6 +130,10 @@ class Driver:
     def _has_failed(self, result: Result, run: Run, good_enough: float) -> bool:
         rough = result.residual > good_enough if result.residual > self.options.rtol else run.shortfall > 1
         return result.status is Status.STAGNATED and rough
+
+
+def _are_transposed(known: Sequence[Pencil], pencils: Sequence[Pencil]) -> bool:
+    return all(old.sparse and new.sparse and new.equals(old.T) for old, new in zip(known, pencils, strict=True))
 
 
 def _dense_space(equation: Equation) -> Space:

@@ -10,11 +10,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from qlbig.linsolve.base import Backend, Breakdown, SingularShift
+from qlbig.linsolve.base import Breakdown, SingularShift
 from qlbig.linsolve.choice import bytes_for, choose_backend
+from qlbig.linsolve.dense import DenseLU
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.lowrank import LowRank
-from qlbig.matrices.operands import is_complex, rows_of
-from qlbig.matrices.pencil import Pencil, by_components
+from qlbig.matrices.operands import rows_of
+from qlbig.matrices.pencil import Pencil
 from qlbig.runtime.memory import Budget
 from qlbig.runtime.types import Block, Matrix
 from qlbig.trace.psi import ZERO, Psi
@@ -36,7 +38,6 @@ class Resolvent:
 
     def __init__(self, H: np.ndarray | sp.csr_array, max_memory: int | None) -> None:
         self._H, self._max_memory, self.dense = H, max_memory, isinstance(H, np.ndarray)
-        self._prepared: dict[float, Map] = {}
 
     @classmethod
     def of(cls, matrix: Matrix, max_memory: int | None) -> Resolvent | None:
@@ -50,55 +51,18 @@ class Resolvent:
         return Budget.now(self._max_memory).room // 2
 
     def most_shifts(self) -> int:
-        if self.dense:
-            return self.room // self._H.nbytes
-        costs = self._backend.costs()
+        costs = self._solver.backend.costs()
         return (self.room - bytes_for(costs, 0)) // max(costs.kept, 1)
 
     def solver(self, shift: float, X: LowRank | None) -> Map:
         """block ↦ (H + X + shift I)⁻¹ block."""
-        solve = functools.partial(self._solve, shift)
-        if X is None or not X.rank:
-            return solve
-        solved = solve(X.left @ X.core)
-        capacitance = scipy.linalg.lu_factor(np.eye(solved.shape[1]) + X.right.T @ solved, check_finite=False)
-
-        def woodbury(block: Block) -> Block:
-            plain = solve(block)
-            return plain - solved @ scipy.linalg.lu_solve(capacitance, X.right.T @ plain, check_finite=False)
-
-        def refined(block: Block) -> Block:
-            """Woodbury's formula cancels where X lifts a tiny eigenvalue of H."""
-            first = woodbury(block)
-            return first + woodbury(block - self._H @ first - X @ first - shift * first)
-
-        return refined
+        solver = self._solver if X is None else self._solver.updated(X)
+        return functools.partial(solver.solve, shift, tolerances=SOLVE_RTOL)
 
     @functools.cached_property
-    def _backend(self) -> Backend:
-        return choose_backend(Pencil(self._H, None), "auto", LIKE_RANK, self.room)
-
-    def _solve(self, shift: float, block: Block) -> Block:
-        if np.iscomplexobj(block) and not is_complex(self._H):
-            return by_components(functools.partial(self._solve, shift), block)
-        try:
-            if shift not in self._prepared:
-                self._prepared[shift] = self._prepare(shift)
-            return self._prepared[shift](block.astype(self._H.dtype, copy=False))
-        except Breakdown:
-            self._backend, self._prepared = choose_backend(self._backend.pencil, "superlu", LIKE_RANK, self.room), {}
-        if self.most_shifts() < 1:
-            raise MemoryError("multigrid fails on f's offset, and its factors do not fit into memory")
-        return self._solve(shift, block)
-
-    def _prepare(self, shift: float) -> Map:
-        if self.dense:
-            shifted = np.array(self._H, order="F")
-            shifted[np.diag_indices_from(shifted)] += shift
-            factors = scipy.linalg.lu_factor(shifted, overwrite_a=True, check_finite=False)
-            return functools.partial(scipy.linalg.lu_solve, factors, check_finite=False)
-        solve = self._backend.prepare(shift)
-        return lambda block: solve(np.asfortranarray(block), np.full(block.shape[1], SOLVE_RTOL))
+    def _solver(self) -> ShiftedSolver:
+        choose = (lambda pencil, *_: DenseLU(pencil)) if self.dense else choose_backend
+        return ShiftedSolver.of(Pencil(self._H, None), "auto", LIKE_RANK, self.room, choose=choose)
 
 
 def choose_poles(apply: Map, resolvent: Resolvent, X: LowRank | None, psi: Psi, start: Block) -> list[Map]:
@@ -127,7 +91,7 @@ def choose_poles(apply: Map, resolvent: Resolvent, X: LowRank | None, psi: Psi, 
             rungs = [spacing * step for step in range(low, high + 1) if spacing * step > lowest + 1]
             if len(rungs) < resolvent.most_shifts():
                 return [first, *map(solver, rungs)]
-    except (SingularShift, MemoryError):
+    except (Breakdown, SingularShift, MemoryError):
         pass
     return []
 

@@ -218,7 +218,7 @@ def test_short_memory_is_met_by_fewer_shifts_in_turn():
     free = tuner.tuned(1e-8, 1e6, np.inf, 500)[0].steps
     adi, left_over = tuner.tuned(1e-8, 1e6, tuner.bytes(free[:4]), 500)
     assert len(set(adi.steps)) <= 4 < len(free) < len(adi.steps)
-    assert len(adi.left.shifted.prepared) <= 5
+    assert len(adi.left.shifts) <= 5
     assert left_over < 1e-8
 
 

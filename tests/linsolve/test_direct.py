@@ -11,10 +11,8 @@ import qlbig
 from qlbig.linsolve import superlu
 from qlbig.linsolve.base import SingularShift
 from qlbig.linsolve.choice import BACKENDS, choose_backend, direct_backend
-from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.linsolve.supernodal import Supernodal
 from qlbig.matrices.pencil import Pencil
-from qlbig.options import Options
 from qlbig.runtime import threads
 from tests.kronecker import distance, grid_laplacian, random_array, random_mass, random_stable
 
@@ -120,17 +118,6 @@ def test_the_number_of_threads_does_not_change_the_bits():
         backend.threads = count
         solutions.append(backend.factorise(5.0).solve(np.ones((24**3, 2))))
     assert np.array_equal(*solutions)
-
-
-def test_the_transposed_solver_shares_the_factorisations(monkeypatch):
-    matrix, block = random_stable(np.random.default_rng(0), 50), np.ones((50, 1))
-    solver = ShiftedSolver(direct_backend(Pencil(matrix, None)), Options(), 1.0)
-    solver.prepare(2.0)
-    monkeypatch.setattr(type(solver.backend), "factorise", None)
-    transposed = solver.transposed(Pencil(matrix.T, None))
-    transposed.prepare(2.0)
-    solution = transposed.solve(2.0, block, np.zeros(1))
-    assert distance(matrix.T @ solution + 2 * solution, block) < 1e-12
 
 
 def test_superlu_names_the_limit_of_its_indices(monkeypatch):

@@ -8,9 +8,8 @@ from qlbig.linsolve.amg import Multigrid
 from qlbig.linsolve.base import Breakdown
 from qlbig.linsolve.coarsening import nodes_of
 from qlbig.linsolve.multigrid import Cycle
-from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.pencil import Pencil
-from qlbig.options import Options
 from tests.kronecker import distance, grid_laplacian, random_array
 
 pytestmark = pytest.mark.usefixtures("two_threads")
@@ -89,19 +88,18 @@ def test_a_network_is_factorised_only_if_it_is_like_a_tree(links, names):
 def test_a_slow_iteration_is_left_within_its_first_solve(cycles):
     """Waves defeat multigrid, and nothing in the graph or on the diagonal says so."""
     pencil = Pencil(sp.csr_array(qlbig.gallery.heat(24, 3).A - 900 * sp.eye_array(24**3)), None)
-    solver = ShiftedSolver(Multigrid(pencil), Options(), 1.0)
-    solver.reconsider(1, np.inf)
-    request = Request(solver, [1.0], np.ones((24**3, 1)), np.full(1, 1e-8))
-    with pytest.raises(Breakdown, match="slowly"):
-        solve_requests([request])
-    assert len(cycles) <= 30
-    assert solver.fall_back(np.inf)
-    [[solution]] = solve_requests([request])
-    assert distance(pencil.apply(solution) + solution, request.block) < 1e-8
+    solver, block = ShiftedSolver.of(pencil, choose=lambda pencil, *_: Multigrid(pencil)), np.ones((24**3, 1))
+    solver.reconsider(1, 8)
+    assert solver.backend.name == "amg"
+    solution = solver.solve(1.0, block, 1e-8)
+    assert 0 < len(cycles) <= 30 and not solver.backend.iterative
+    assert distance(pencil.apply(solution) + solution, block) < 1e-8
 
 
 def test_without_room_for_factors_an_iteration_goes_on_patiently():
-    solver = ShiftedSolver(Multigrid(Pencil(grid_laplacian(30), None)), Options(), 1.0)
+    solver, block = ShiftedSolver.of(Pencil(grid_laplacian(30), None), "amg", room=0), np.ones((900, 1))
     solver.backend.patience = 0.1
-    assert solver.fall_back(0) and solver.backend.name == "amg"
-    assert not solver.fall_back(0)
+    assert distance(grid_laplacian(30) @ solver.solve(0.0, block, 1e-8), block) < 1e-8
+    assert solver.backend.name == "amg"
+    with pytest.raises(Breakdown):
+        solver.solve(-3000.0, block, 1e-8)

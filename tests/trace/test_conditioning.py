@@ -132,16 +132,11 @@ def test_a_solve_without_shifted_solves_is_not_called_converged(limits, monkeypa
 @pytest.mark.parametrize("works", [True, False])
 def test_multigrid_serves_or_gives_way(works, monkeypatch):
     class Failing(Multigrid):
-        def prepare(self, shift):
+        def _iterate(self, *arguments):
             raise Breakdown
 
-    real = qlbig.trace.resolvent.choose_backend
-    monkeypatch.setattr(
-        "qlbig.trace.resolvent.choose_backend",
-        lambda pencil, name, *rest: (
-            (Multigrid if works else Failing)(pencil) if name == "auto" else real(pencil, name, *rest)
-        ),
-    )
+    backend = Multigrid if works else Failing
+    monkeypatch.setattr("qlbig.trace.resolvent.choose_backend", lambda pencil, *_: backend(pencil))
     estimate = hutchinson(LINE, "inv", probes=4)
     assert abs(estimate.value - mean_form(LINE, np.reciprocal, 4)) <= estimate.quadrature_error < 1e-4
 

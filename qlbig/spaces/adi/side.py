@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from qlbig.linsolve.base import Breakdown
-from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.lowrank import thin_qr
 from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.matrices.sketch import Sketch
@@ -40,13 +39,14 @@ class Side:
     def solution(self, shift: complex, room: float) -> tuple[Block, float]:
         """For the residual, refined once; and its relative error before that."""
         pencil = self.pencil
-        solution = self._solve(shift, self.residual, room)
+        self.solver.allow(room)
+        solution = self.solver.solve(shift, self.residual, INNER_TOLERANCE)
         misfit = self.residual - pencil.apply(solution) - shift * pencil.apply_mass(solution)
-        correction = self._solve(shift, misfit, room)
-        self.solver.release([shift])
+        correction = self.solver.solve(shift, misfit, INNER_TOLERANCE)
+        self.solver.keep(set(self.solver.shifts) - {shift, shift.conjugate()})
         solution += correction
-        if self.solver.mass_solve:  # large shifts magnify what rounding leaves on the infinite eigenvalues
-            solution = self.solver.mass_solve(pencil.apply_mass(solution), np.zeros(0))
+        if pencil.projector:  # large shifts magnify what rounding leaves on the infinite eigenvalues
+            solution = pencil.projector.solve_mass(pencil.apply_mass(solution))
         sizes = pencil.rows.norms(solution)
         return solution, float(np.max(pencil.rows.norms(correction) / np.where(sizes > 0, sizes, 1)))
 
@@ -69,7 +69,7 @@ class Side:
         """The Ritz values of the newest columns, and how much of the residual lies at each."""
         pencil, rows = self.pencil, self.pencil.rows
         # With a singular mass the residual itself lies outside the subspace of the finite eigenvalues.
-        source = self.solver.mass_solve(self.residual, np.zeros(0)) if self.solver.mass_solve else self.residual
+        source = pencil.projector.solve_mass(self.residual) if pencil.projector else self.residual
         basis = thin_qr(np.hstack([source, self.columns.vectors[:, -WINDOW:]]), rows)[0]
         mass = rows.inner(basis, pencil.apply_mass(basis))
         with suppress(np.linalg.LinAlgError, ValueError):
@@ -77,12 +77,3 @@ class Side:
             parts = np.linalg.solve(mass @ vectors, rows.inner(basis, self.residual))
             return values, np.linalg.norm(parts, axis=1) * np.linalg.norm(mass @ vectors, axis=0)
         return np.zeros(0), np.zeros(0)
-
-    def _solve(self, shift: complex, block: Block, room: float) -> Block:
-        request = Request(self.solver, [shift], block, np.full(block.shape[1], INNER_TOLERANCE))
-        try:
-            return np.hstack(solve_requests([request])[0])
-        except Breakdown:
-            if not self.solver.fall_back(room):
-                raise
-            return self._solve(shift, block, room)

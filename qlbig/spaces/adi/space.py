@@ -12,7 +12,6 @@ import numpy as np
 from qlbig.functionals.base import Ansatz
 from qlbig.functionals.oblique import ObliqueFrame
 from qlbig.linsolve.base import Breakdown, SingularShift
-from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.lowrank import LowRank
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON
@@ -54,11 +53,9 @@ class Adi(Space):
         dtype = np.result_type(*(pencil.dtype for pencil in operator.distinct))
         self._real, self._sides = dtype.kind == "f", []
         for index, (solver, _) in enumerate(operator.solvers):
-            solver.release(list(solver.prepared))
+            solver.keep([])
             # A shift that is moved off an eigenvalue would no longer be the one that the residual is updated with.
-            exact = ShiftedSolver(solver.backend, operator.options, solver.scale, nudges=[0.0])
-            exact.mass_solve = solver.mass_solve
-            self._sides.append(Side(exact, sources.stacks[index], dtype, index))
+            self._sides.append(Side(solver.apart(), sources.stacks[index], dtype, index))
         self._frame = ObliqueFrame(*self._bases(), operator.layout, operator.scales, unitary=False)
         self._certifier = Certifier(operator, sources)
         self._weights: list[float] = []
@@ -155,9 +152,9 @@ class Adi(Space):
                 room = self.spare - 8 * side.columns.column_bytes * side.residual.shape[1]
                 if side.solver.bytes(own[:1]) > room:
                     raise MemoryError
-                if not side.solver.prepared and side.solver.backend.concurrent and 2 * side.solver.bytes(own) <= room:
-                    side.solver.backend.threads = 1
-                    threads.each(side.solver.prepare, dict.fromkeys(own))
+                if not side.solver.shifts and side.solver.backend.concurrent and 2 * side.solver.bytes(own) <= room:
+                    side.solver.allow(room)
+                    side.solver.prepare(own)
                 with np.errstate(all="ignore"):
                     solutions.append((side, own[0], *side.solution(own[0], room)))
             for side, pole, solution, _ in solutions:
@@ -165,7 +162,7 @@ class Adi(Space):
             self._weights += weights
             self._errors += [2 * float(np.mean([error for *_, error in solutions]))] * len(weights)
         for side in self._sides:
-            side.solver.release(list(side.solver.prepared))
+            side.solver.keep([])
 
     def _split_weights(self) -> tuple[np.ndarray, np.ndarray]:
         """Each block's weight; and the same for the blocks since the last covering round began, else 0."""

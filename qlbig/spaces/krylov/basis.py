@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import mmap
-from collections.abc import Callable
 from typing import cast
 
 import numpy as np
 
+from qlbig.matrices.pencil import Projector
 from qlbig.runtime import threads
 from qlbig.runtime.rows import Rows, combine, shares, subtract
 
@@ -31,10 +31,7 @@ class Basis:
 
     Attributes:
         generation: How often the columns were rewritten. While it stays the same they are only appended to.
-        projector: Onto a subspace that the columns must keep to, as orthogonalising magnifies any stray part.
     """
-
-    projector: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __init__(self, rows: Rows, dtype: np.dtype) -> None:
         self.rows, self.dtype = rows, dtype
@@ -63,8 +60,11 @@ class Basis:
         view.flags.writeable = False
         return view
 
-    def extend(self, pieces: list[np.ndarray]) -> int:
-        """Append what is new in these blocks, and return the number of columns that this took. Empties the list."""
+    def extend(self, pieces: list[np.ndarray], projector: Projector | None = None) -> int:
+        """Append what is new in these blocks, and return the number of columns that this took. Empties the list.
+
+        With a projector the columns are held to its range, as orthogonalising magnifies any stray part.
+        """
         columns = [column for piece in pieces for column in piece.T]
         sizes = np.concatenate([self.rows.norms(piece) for piece in pieces])
         usable = np.flatnonzero(np.isfinite(sizes) & (sizes > 0))
@@ -78,8 +78,8 @@ class Basis:
         del columns[:], pieces[:]
         subtract(block, self.vectors, self.rows.inner(self.vectors, block))
         block, smallest = self._orthonormalised(block, DEPENDENT)
-        if self.projector:
-            block[:], smallest = self.projector(block), 0.0
+        if projector:
+            block[:], smallest = projector.right(block), 0.0
         self._unchecked += 1
         if smallest < WELL_SEPARATED or self._drifting or self._unchecked > MOST_UNCHECKED:
             overlap = self.rows.inner(self.vectors, block)

@@ -15,14 +15,15 @@ from functools import partial
 import numpy as np
 
 from qlbig.linsolve.base import Breakdown, SingularShift
-from qlbig.linsolve.choice import direct_backend
+from qlbig.linsolve.choice import choose_factorisation
 from qlbig.linsolve.eigenvectors import has_singular_mass
 from qlbig.linsolve.probing import InverseIteration
-from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.pencil import Pencil
-from qlbig.options import Options
 from qlbig.runtime.types import Block
 
+# A shift that hits an eigenvalue is moved by these shares of the pencil's scale in turn: any shift nearby serves.
+NUDGES = np.array([1e-8, 1e-3])
 # Around a factorisation for a pole near the spectrum's low end, the probe needs fewer steps than this.
 MOST_STEPS = 40
 # The diagonal alone solves a mass matrix in a few dozen steps; restarts after this many directions hardly slow that.
@@ -55,7 +56,9 @@ def least_mass(pencil: Pencil, room: float) -> float:
         return 0.0
     if pencil.sparse:
         alone = pencil.mass_alone()
-        solver = ShiftedSolver(direct_backend(alone), Options(), np.abs(alone.matrix.data).max())
+        solver = ShiftedSolver.of(
+            alone, nudges=list(np.abs(alone.matrix.data).max() * NUDGES), choose=choose_factorisation
+        )
         return slow_end(solver, [], 0.0, room).least or math.ulp(0)
     return probe.least
 
@@ -78,23 +81,18 @@ def slow_end(solver: ShiftedSolver, poles: list[complex], centre: complex | None
         return pencil.apply(block) + point * pencil.apply_mass(block) if point else pencil.apply(block)
 
     def precondition(shift: complex, residual: Block, tolerance: float) -> Block:
-        request = Request(solver, [shift], residual, np.clip([tolerance], TIGHTEST, LOOSEST))
-        while True:
-            if shift not in solver.prepared and (solver.backend.iterative or solver.bytes([shift]) > room):
-                solver.release(list(solver.prepared))
-            if solver.bytes([shift]) > room:
-                raise MemoryError
-            try:
-                solution = solve_requests([request])[0][0]
-                return solution if dtype.kind == "c" else solution.real
-            except Breakdown:
-                if not solver.fall_back(room):
-                    raise
+        if solver.backend.iterative or solver.bytes([shift]) > room:
+            solver.keep([shift])
+        if solver.bytes([shift]) > room:
+            raise MemoryError
+        solution = solver.solve(shift, residual, np.clip(tolerance, TIGHTEST, LOOSEST))
+        return solution if dtype.kind == "c" else solution.real
 
+    solver.allow(room)
     probe = InverseIteration(product, pencil.rows, dtype, int(np.clip(vectors / 4, 2, MOST_STEPS)))
     with suppress(Breakdown, SingularShift, MemoryError), np.errstate(all="ignore"):
         finished = any(probe.run(partial(precondition, shift), most) for shift, most in stages)
-        solver.release([shift for shift in solver.prepared if shift not in poles])
+        solver.keep(poles)
         if probe.least < math.inf and (finished or centre is None):
             return SlowEnd(probe.least, probe.least / (pencil.rows.norms(pencil.apply_mass(probe.vector))[0] or 1))
     return SlowEnd(0.0, 0.0)

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qlbig.linsolve.base import Breakdown
+from qlbig.linsolve.base import as_shift
 from qlbig.linsolve.choice import bytes_for, column_work
-from qlbig.linsolve.shifted import Request, ShiftedSolver, solve_requests
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.linsolve.superlu import SuperLU
 from qlbig.options import Options
 from qlbig.runtime import threads
@@ -21,7 +21,6 @@ from qlbig.spaces.krylov.poles import (
     POLES_PER_STEP,
     Outlook,
     Poles,
-    as_shift,
     expected_solves,
     planned_poles,
     pole_count,
@@ -55,13 +54,11 @@ class Subspace:
     def __post_init__(self) -> None:
         self._planned_for = self.solver.backend
 
-    def follow_backend(self) -> bool:
+    def follow_backend(self) -> None:
         """Plan anew if the back end has changed: an iteration's poles were meant for one step each."""
-        changed = self.solver.backend is not self._planned_for and self.poles.adaptive
-        if changed:
-            self.poles.active, self.poles.turn, self.poles.settled = self.plan_poles().active, 0, 0
+        if self.solver.backend is not self._planned_for and self.poles.adaptive:
+            self.poles.start_anew(self.plan_poles().active, self.solver.shifts)
         self._planned_for = self.solver.backend
-        return changed
 
     def width(self, shifts: Sequence[complex], directions: int) -> int:
         """The number of columns that these solves yield."""
@@ -85,7 +82,7 @@ class Subspace:
 
     def drop_idle_poles(self, busy: Sequence[complex]) -> None:
         """Free the prepared shifts that the next step does not use, and stop choosing them."""
-        self.solver.release([shift for shift in self.solver.prepared if shift not in busy])
+        self.solver.keep(busy)
         if self.poles.adaptive and set(busy) <= set(self.poles.active):
             self.poles.active = list(busy)
 
@@ -165,22 +162,23 @@ def plan_expansions(
 
 def expand(expansions: list[Expansion], target: float, spare: float) -> tuple[int, float]:
     """Solve and extend. Returns the number of new columns and the seconds spent in the solvers."""
-    requests = [
-        Request(
-            expansion.subspace.solver,
-            expansion.shifts,
-            expansion.subspace.side.vectors(expansion.directions.coefficients),
-            np.minimum(INNER_SHARE * target / expansion.directions.strengths, LOOSEST_INNER),
-        )
-        for expansion in expansions
-    ]
-    _tidy(spare)
-    started = time.perf_counter()
-    solutions = _solve(requests, [expansion.subspace for expansion in expansions], spare)
-    seconds = time.perf_counter() - started
-    del requests
-    _tidy(spare)
-    return sum(expansion.subspace.side.extend(solutions.pop(0)) for expansion in expansions), seconds
+    added, seconds = 0, 0.0
+    for expansion in expansions:
+        side, solver = expansion.subspace.side, expansion.subspace.solver
+        block = side.vectors(expansion.directions.coefficients)
+        tolerances = np.minimum(INNER_SHARE * target / expansion.directions.strengths, LOOSEST_INNER)
+        _tidy(spare)
+        started = time.perf_counter()
+        solver.allow(spare + solver.bytes(expansion.shifts))
+        # Real shifts go apart from complex ones, so that their solutions stay real.
+        kinds = [[shift for shift in expansion.shifts if isinstance(shift, kind)] for kind in (float, complex)]
+        solutions = [solver.solve(np.repeat(shifts, block.shape[1]), block, tolerances) for shifts in kinds if shifts]
+        seconds += time.perf_counter() - started
+        del block
+        _tidy(spare)
+        added += side.extend(solutions)
+        expansion.subspace.follow_backend()
+    return added, seconds
 
 
 def _shifts(subspace: Subspace, directions: Directions, target: float, steps: float, spare: float) -> list[complex]:
@@ -194,13 +192,14 @@ def _shifts(subspace: Subspace, directions: Directions, target: float, steps: fl
 
     if target > 0:
         digits = math.log10(max(directions.strengths[0] / target, 10))
-        solver.reconsider(count, spare + solver.bytes() - coming, min(digits, 16))
+        solver.allow(spare + solver.bytes() - coming)
+        solver.reconsider(count, min(digits, 16))
     subspace.follow_backend()
     # A late pole is factorised alone. SuperLU has one thread for that, while the others wait.
     setup = solver.backend.costs().setup * (POLES_PER_STEP if isinstance(solver.backend, SuperLU) else 1)
     outlook = Outlook(setup, subspace.step_work(count), steps, has_room)
     shifts = subspace.poles.take(directions, outlook)
-    solver.release([shift for shift in solver.prepared if shift not in subspace.poles.active])
+    solver.keep(subspace.poles.active)
     return shifts
 
 
@@ -208,19 +207,3 @@ def _tidy(spare: float) -> None:
     if spare < ALLOCATOR_SLACK * (threads.count() + 1):
         keep_heaps_short()
         return_freed_memory()
-
-
-def _solve(requests: list[Request], subspaces: list[Subspace], spare: float) -> list[list[np.ndarray]]:
-    while True:
-        together = spare >= max(request.solver.backend.costs().passing for request in requests)
-        try:
-            return solve_requests(requests, together)
-        except Breakdown as breakdown:
-            solver = breakdown.args[1]
-            if not solver.fall_back(spare + solver.bytes()):
-                raise
-        for index, subspace in enumerate(subspaces):
-            if subspace.follow_backend():
-                requests[index] = replace(
-                    requests[index], shifts=subspace.poles.next_in_turn()[: len(requests[index].shifts)]
-                )

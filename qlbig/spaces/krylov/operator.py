@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from qlbig.equation import Equation, pencils_of
-from qlbig.linsolve.choice import choose_backend
-from qlbig.linsolve.shifted import ShiftedSolver, singular_mass
+from qlbig.linsolve.base import Direct, singular_mass
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.pencil import SAME_TO_ROUNDING, Pencil
 from qlbig.options import Options
 from qlbig.spaces.base import balanced_pencils
-from qlbig.spaces.krylov.decay import SlowEnd, least_mass, slow_end
+from qlbig.spaces.krylov.decay import NUDGES, SlowEnd, least_mass, slow_end
 from qlbig.spaces.krylov.expansion import Subspace, first_poles
 from qlbig.spaces.krylov.poles import Poles, expected_solves
 from qlbig.spaces.krylov.side import Side
@@ -42,7 +42,7 @@ class SylvesterOperator:
     def __init__(self, equation: Equation, options: Options) -> None:
         self.options = options
         self.method = "extended" if options.method == "extended" else "rational"
-        left, right = balanced_pencils(equation, pencils_of(equation))
+        left, right = balanced_pencils(equation, self._pencils_of(equation))
         distance = left.distance(right, conjugated=True)
         self.exactly_mirrored = distance == 0
         self.pencils = (left, left if self.exactly_mirrored and left.real else right)
@@ -102,9 +102,18 @@ class SylvesterOperator:
         """Give each side its solver and its first poles, unless it has them. Nothing is factorised yet."""
         for index in range(len(self.solvers), len(self.distinct)):
             spectrum, spare = self.spectra[index], self._share(index, room) - self.basis_bytes(index, columns, 2)
-            backend = choose_backend(self.distinct[index], self.options.linear_solver, columns, spare)
-            solver = ShiftedSolver(backend, self.options, spectrum.sign * spectrum.highest)
+            nudges = spectrum.sign * spectrum.highest * NUDGES
+            solver = ShiftedSolver.of(self.distinct[index], self.options.linear_solver, columns, spare, list(nudges))
             self.solvers.append((solver, self._poles(index, solver, columns, room)))
+
+    def inherit(self, transpose: SylvesterOperator) -> None:
+        """Take over the poles and factors of the transposed operator, as from one Gramian of a system to the other."""
+        for index, ((giver, its_poles), (solver, poles)) in enumerate(
+            zip(transpose.solvers, self.solvers, strict=False)
+        ):
+            if isinstance(giver.backend, Direct):
+                poles.active = list(its_poles.active)
+                self.solvers[index] = giver.T.in_units_of(solver.pencil), poles
 
     def subspaces(self, columns: int, room: float) -> list[Subspace]:
         """Empty bases, each with its solver and poles."""
@@ -112,6 +121,9 @@ class SylvesterOperator:
             Subspace(Side(solver.pencil, index), solver, poles, partial(self._poles, index, solver, columns, room))
             for index, (solver, poles) in enumerate(self.solvers)
         ]
+
+    def _pencils_of(self, equation: Equation) -> tuple[Pencil, Pencil]:
+        return pencils_of(equation)
 
     def _least_mass(self, index: int, room: float) -> float:
         return least_mass(self.distinct[index], room)

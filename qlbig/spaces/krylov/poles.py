@@ -6,12 +6,14 @@ pencil's spectrum, and the other way round.
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qlbig.linsolve.base import as_shift
 from qlbig.linsolve.choice import solves_per_column
 from qlbig.spaces.krylov.directions import Directions
 from qlbig.spaces.krylov.spectrum import Spectrum
@@ -71,6 +73,14 @@ class Poles:
                 return self._adapt(directions, outlook)
         return self.next_in_turn()
 
+    def start_anew(self, planned: list[complex], prepared: Sequence[complex]) -> None:
+        """With the planned poles, except that each prepared shift stands in for the one nearest to it."""
+        others, kept = list(planned), [shift for shift in prepared if cmath.isfinite(shift)][: len(planned)]
+        for shift in kept:
+            del others[int(np.argmin(_factors(np.array(others), [shift], self.real)))]
+        self.active = [*others, *kept]
+        self.turn = self.settled = 0
+
     def after(self, directions: Directions, used: Sequence[complex]) -> Directions:
         """The directions with the residual that these poles are expected to leave at each point."""
         if not directions.weights.any() or not np.isfinite(used).all():
@@ -102,11 +112,6 @@ class Poles:
             flat = np.abs(points.imag) <= NEARLY_REAL * np.abs(points.real)
             points = np.where(flat, np.copysign(np.abs(points), points.real), points.real + 1j * np.abs(points.imag))
         return list(dict.fromkeys(map(as_shift, points)))
-
-
-def as_shift(value: complex) -> complex:
-    """A float where possible, as the type of a shift decides the arithmetic."""
-    return complex(value) if value.imag else float(value.real)
 
 
 def planned_poles(own: Spectrum, other: Spectrum, count: int) -> list[complex]:

@@ -199,7 +199,7 @@ class Projection(Space):
 
     def _release_solvers(self) -> None:
         for subspace in self.subspaces:
-            subspace.solver.release_all()
+            subspace.solver.release()
         return_freed_memory()
 
     def _begin(self, budget: Budget) -> None:

@@ -96,7 +96,7 @@ class Side:
         """
         if self.pencil.real:
             pieces[:] = map(components, pieces)
-        added = self.basis.extend(pieces)
+        added = self.basis.extend(pieces, self.pencil.projector)
         self.project_new_columns(max(added, 1))
         return added
 

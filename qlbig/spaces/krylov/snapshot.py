@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from qlbig.linsolve.base import as_shift
 from qlbig.lowrank import conjugate
 from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.runtime.rows import Rows
 from qlbig.spaces.krylov.expansion import Subspace
-from qlbig.spaces.krylov.poles import as_shift
 from qlbig.spaces.krylov.projection import Projection
 
 
@@ -79,7 +79,7 @@ def restore(projection: Projection, blocks: Iterable[tuple[int, np.ndarray]], st
             if same_units:
                 side.basis.append(balanced)
             else:
-                side.basis.extend([balanced])
+                side.basis.extend([balanced], side.pencil.projector)
     for side in sides:
         side.project_new_columns()
     for index, subspace in enumerate(projection.subspaces):
