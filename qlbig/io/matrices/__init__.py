@@ -44,7 +44,7 @@ def read_matrix(
     Args:
         path: The file, which may be compressed. Its content decides the format, not its ending.
         name: The variable, in a file that has several. A field of a struct is `"model.A"`.
-        layout: What a text table holds: "dense", "size-line", "triplets" or "triplets-from-0".
+        layout: What a text table holds: "dense", "size-line", "triplets", "triplets-from-0" or "abaqus".
         symmetry: "symmetric", "skew-symmetric" or "hermitian" completes a stored triangle; "general" leaves it.
 
     Returns:

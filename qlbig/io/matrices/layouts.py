@@ -1,4 +1,4 @@
-"""What the numbers of a text table mean: a dense matrix, one under a line of sizes, or a sparse matrix's triplets."""
+"""What the numbers of a text table mean: a dense matrix, one under a line of sizes, or a sparse matrix's entries."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from qlbig.errors import InputError
 from qlbig.io.matrices.assemble import Shape, from_triplets
 from qlbig.io.matrices.labels import COUNTER_LENGTH, position_columns, require_no_counters
+from qlbig.io.matrices.nodes import assembled, numbered
 from qlbig.io.matrices.reading import Reading
 from qlbig.io.matrices.variables import Stored, join_complex
 from qlbig.runtime.arrays import shape_text
@@ -20,6 +21,7 @@ DESCRIPTIONS = {
     "dense": "a dense matrix",
     "size-line": "a dense matrix under a line of sizes",
     "triplets": "triplets of row, column and value",
+    "abaqus": "Abaqus's node, unknown, node, unknown and value",
 }
 
 
@@ -59,6 +61,8 @@ class Meaning:
         return int(self.values[:, :2].real.max()) + 1 - self.base if self.layout == "triplets" else max(self.shape)
 
     def matrix(self, reading: Reading) -> Stored:
+        if self.layout == "abaqus":
+            return assembled(self.values, self.shape[0], may_mirror=reading.symmetry is None)
         if self.layout != "triplets":
             return self.values
         rows, columns, *parts = self.values.T
@@ -99,12 +103,17 @@ def meaning_of(whole: Numbers | InputError, sizes: list[int], rest: Numbers | No
     sure = [each for each in sized if each.layout == "triplets"]
     if listed and (position_columns(whole.header) or (height > width and _fills_diagonal(listed, 1))):
         sure = sure or [listed]
+    by_nodes = _by_nodes(whole.values)
+    if by_nodes and _is_mostly_on_diagonal(by_nodes):
+        sure = [by_nodes]
     if sure:
         meanings = [*sure, dense] if reading.rows or height == width else sure
     else:
         require_no_counters(whole.rows, whole.values, whole.header)
         likely = listed and (_looks_listed(listed, whole) or (not reading.fits(dense.shape) and _is_tidy(listed)))
         meanings = [dense, *sized, *([listed] if listed and likely else [])]
+        if by_nodes and _looks_listed(by_nodes, whole):
+            meanings.append(by_nodes)
     chosen, *others = [each for each in meanings if reading.fits(each.shape)] or meanings[:1]
     others = [each for each in others if not reading.square or each.reach == each.shape[0]]
     if others:
@@ -125,6 +134,10 @@ def _as_told(whole: Numbers | InputError, sized: list[Meaning], reading: Reading
         raise whole
     if layout == "dense":
         return Meaning("dense", whole.values.shape, whole.values)
+    if layout == "abaqus":
+        if by_nodes := _by_nodes(whole.values):
+            return by_nodes
+        raise InputError('has layout="abaqus", but its lines are not node, unknown, node, unknown and a real value')
     if listed := _triplets(whole.positions_first, reading):
         return listed
     raise InputError(f'has layout="{reading.layout}", but its lines are not two whole numbers from 0 up and a value')
@@ -158,6 +171,18 @@ def _triplets(values: np.ndarray, reading: Reading) -> Meaning | None:
     rows, columns = max(rows, reading.rows or 0), max(columns, reading.columns or 0)
     square = reading.square or reading.symmetry not in (None, "general")
     return Meaning("triplets", (max(rows, columns),) * 2 if square else (rows, columns), values, base)
+
+
+def _by_nodes(values: np.ndarray) -> Meaning | None:
+    triplets = numbered(values)
+    return None if triplets is None else Meaning("abaqus", (int(triplets[:, :2].max()),) * 2, triplets)
+
+
+def _is_mostly_on_diagonal(listed: Meaning) -> bool:
+    """No position comes twice, and most unknowns have a diagonal entry; the multiplier of a constraint has none."""
+    positions = _positions(listed)
+    on_diagonal = np.sum(positions.real == positions.imag)
+    return bool(len(positions) == len(listed.values) and on_diagonal >= max(COUNTER_LENGTH, listed.shape[0] / 2))
 
 
 def _positions(listed: Meaning) -> np.ndarray:

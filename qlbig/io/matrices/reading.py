@@ -12,7 +12,7 @@ from qlbig.errors import InputError
 from qlbig.io.matrices.assemble import SYMMETRIES, Shape, mirror
 from qlbig.io.matrices.variables import Stored
 
-LAYOUTS = ("dense", "size-line", "triplets", "triplets-from-0")
+LAYOUTS = ("dense", "size-line", "triplets", "triplets-from-0", "abaqus")
 # PETSc stores the diagonal blocks of a symmetric matrix whole. They hold one node's unknowns, so they are small.
 MAX_BLOCK = 64
 

@@ -103,3 +103,30 @@ def test_stars_elsewhere(files):
 def test_the_limit_on_titles_is_named(files, title):
     files.reads(title * 100 + "1.5 2 3\n", [[1.5, 2, 3]])
     files.refuses(title * 101 + "1.5 2 3\n", "more than 100 lines of text")
+
+
+ABAQUS = """\
+-1,1, 7,2,  1.000000000000000e+00
+7,1, 7,1,  4.000000000000000e+00
+7,2, 7,1, -1.500000000000000e+00
+7,2, 7,2,  5.000000000000000e+00
+12,1, 7,2, -2.000000000000000e+00
+12,1, 12,1,  1.000000000000000e+36
+"""
+ABAQUS_MATRIX = np.array([[0, 0, 1, 0], [0, 4, -1.5, 0], [1, -1.5, 5, -2], [0, 0, -2, 1e36]])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", [ABAQUS, ABAQUS.replace(",", " "), "** Assembled\n*MATRIX INPUT, NAME=K\n" + ABAQUS])
+def test_abaqus_lists_a_triangle_by_nodes(text, tmp_path):
+    (tmp_path / "job_STIF1.mtx").write_text(text)
+    assert np.array_equal(read_matrix(tmp_path / "job_STIF1.mtx").toarray(), ABAQUS_MATRIX)
+    assert read_matrix(tmp_path / "job_STIF1.mtx", layout="dense").shape == (6, 5)
+    assert read_matrix(tmp_path / "job_STIF1.mtx", symmetry="general").nnz == 6
+
+
+def test_abaqus_lists_an_unsymmetric_matrix_whole(tmp_path):
+    (tmp_path / "K.mtx").write_text("1,1, 1,1, 2.5\n1,1, 1,2, 3.5\n1,2, 1,1, 0.5\n")
+    assert read_matrix(tmp_path / "K.mtx", layout="abaqus").toarray().tolist() == [[2.5, 3.5], [0.5, 0]]
+    with pytest.warns(UserWarning, match='layout="abaqus"'):
+        assert read_matrix(tmp_path / "K.mtx").shape == (3, 5)
