@@ -6,7 +6,7 @@ import functools
 import inspect
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -54,8 +54,11 @@ OPTION_IN_TEXT = re.compile(
 )
 
 
-def with_solver_flags(command: Callable[..., int]) -> Callable[..., int]:
-    """Give a command a flag for each solver option. Those that were set reach its parameter `flags` as a dict."""
+def with_solver_flags(command: Callable[..., int], shown: Mapping[str, str | None] | None = None) -> Callable[..., int]:
+    """Give a command a flag for each solver option. Those that were set reach its parameter `flags` as a dict.
+
+    If `shown` is given, the help has only these flags, each with its text there or else the usual one.
+    """
 
     @functools.wraps(command)
     def run(**arguments: object) -> int:
@@ -64,7 +67,7 @@ def with_solver_flags(command: Callable[..., int]) -> Callable[..., int]:
         return command(**arguments, flags=flags)
 
     own = inspect.signature(command, eval_str=True).parameters
-    parameters = [own[name] for name in own if name != "flags"] + [_parameter(name) for name in SOLVER_FLAGS]
+    parameters = [own[name] for name in own if name != "flags"] + [_parameter(name, shown) for name in SOLVER_FLAGS]
     run.__dict__["__signature__"] = inspect.Signature(parameters)
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
@@ -104,10 +107,11 @@ def naming_flags() -> Iterator[None]:
         warnings.showwarning = show
 
 
-def _parameter(name: str) -> inspect.Parameter:
+def _parameter(name: str, shown: Mapping[str, str | None] | None) -> inspect.Parameter:
     kind, metavar, text = SOLVER_FLAGS[name]
     text += f": {', '.join(CHOICES[name])}." if name in CHOICES else ""
-    option = typer.Option(metavar=metavar, help=text, show_default=False)
+    hidden = shown is not None and name not in shown
+    option = typer.Option(metavar=metavar, help=(shown or {}).get(name) or text, show_default=False, hidden=hidden)
     annotation: Any = Annotated[kind | None, option]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 

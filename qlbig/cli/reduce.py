@@ -3,30 +3,43 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from qlbig.cli import report
-from qlbig.cli.flags import AsJson, merged_options, with_solver_flags
+from qlbig.cli.flags import AsJson, merged_options, naming_flags, with_solver_flags
 from qlbig.cli.plot import DOTS_PER_INCH, FORMATS
-from qlbig.control.files import model_files, read_system
-from qlbig.control.picture import Comparison, draw
-from qlbig.control.system import check_goal
-from qlbig.errors import ConvergenceWarning, InputError
+from qlbig.control.arguments import check_goal
+from qlbig.control.comparison import Comparison
+from qlbig.control.files import read_system
+from qlbig.control.gramians import HANKEL_RTOL
+from qlbig.control.parts import model_files
+from qlbig.control.system import working
+from qlbig.errors import ConvergenceWarning, InputError, QlbigError
 from qlbig.io.atomic import replacing, require_writable
 from qlbig.io.exports import SUFFIXES
+from qlbig.options import CHOICES
 from qlbig.plot.canvas import library
+from qlbig.plot.reduction import draw
+from qlbig.runtime.signals import stoppable
 
 # The suggested order bounds the error by this share of the largest Hankel value, which the peak gain is never below.
 SUGGESTED_SHARE = 0.01
 PRINTED_VALUES, VALUES_PER_LINE = 30, 6
 # A model up to this size is done too soon for progress to be worth showing.
 QUIET_STATES = 1000
+# The other flags of the solver are accepted, but concern f or are set as the model needs.
+SHOWN_FLAGS = {
+    "rtol": f"Bound on the Gramians' relative residuals (default {HANKEL_RTOL:g}).",
+    "method": f"How the Gramians are found: {', '.join(name for name in CHOICES['method'] if name != 'implicit')}.",
+    "progress": f"Show progress on standard error (the default beyond {QUIET_STATES:,} states).",
+} | dict.fromkeys(["linear_solver", "poles", "maxiter", "max_memory", "checkpoint", "checkpoint_every"])
 
 
-@with_solver_flags
+@partial(with_solver_flags, shown=SHOWN_FLAGS)
 def reduce(
     model: Annotated[
         Path,
@@ -44,10 +57,20 @@ def reduce(
         str | None, typer.Option(metavar="FILE", help="Draw the Hankel values and responses: .png, .pdf or .svg.")
     ] = None,
     name: Annotated[str | None, typer.Option(metavar="TEXT", help="The struct, in a file of several models.")] = None,
-    discrete: Annotated[bool, typer.Option("--discrete", help="The model is in discrete time.")] = False,
+    discrete: Annotated[
+        bool | None,
+        typer.Option("--discrete/--continuous", help="The model's time, whatever its file says.", show_default=False),
+    ] = None,
+    rayleigh: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="ALPHA BETA", help="For a model with M and K: the damping is ALPHA M + BETA K."),
+    ] = None,
     as_json: AsJson = False,
 ) -> int:
-    """Reduce a control model by balanced truncation, with rtol = 1e-10 by default."""
+    """Reduce a control model by balanced truncation.
+
+    The exit status is 0 if reduced; 1 if the bound is in doubt; 2 for bad input; 75 if stopped with a checkpoint.
+    """
     suggesting = order is None and tol is None
     if suggesting and output is not None:
         raise InputError("--output needs --order or --tol; without all three, an order is suggested")
@@ -60,18 +83,26 @@ def reduce(
             require_writable(path, model_files(model))
     figure = library("figure").Figure() if plot else None
 
-    system = read_system(model, name, discrete=discrete or None)
-    options = merged_options({"progress": system.order > QUIET_STATES}, flags)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # reduce repeats them
-        values = system.hankel_values(**options)
-    small = system.reduce(order, SUGGESTED_SHARE * values.max(initial=1e-300) if suggesting else tol, **options)
-    if output:
-        small.save(output)
-    comparison = Comparison.of(system, small) if figure or not suggesting else None
-    if plot and figure and comparison:
-        draw(figure, values, small, comparison)
-        with replacing(plot) as draft:
-            figure.savefig(draft, format=Path(plot).suffix[1:].lower(), dpi=DOTS_PER_INCH)
+    def save() -> None:
+        if output:
+            small.save(output)
+
+    with stoppable(lambda: read_system(model, name, discrete=discrete, rayleigh=rayleigh), flags) as system:
+        options = merged_options({"progress": system.order > QUIET_STATES}, flags)
+        with working(options), naming_flags():
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # reduce repeats them
+                values = system.hankel_values(**options)
+            small = system.reduce(order, SUGGESTED_SHARE * values.max(initial=1e-300) if suggesting else tol, **options)
+            try:
+                comparison = Comparison.of(system, small) if figure or not suggesting else None
+            except (QlbigError, MemoryError):
+                save()  # the model is not lost with the measurement of its error
+                raise
+        save()
+        if plot and figure and comparison:
+            draw(figure, small, comparison)
+            with replacing(plot) as draft:
+                figure.savefig(draft, format=Path(plot).suffix[1:].lower(), dpi=DOTS_PER_INCH)
 
     error = float(comparison.error.max()) if comparison else None
     if as_json:

@@ -6,8 +6,9 @@ from types import ModuleType
 from qlbig.control.files import read_system
 from qlbig.control.stability import UnstableSystemError
 from qlbig.control.system import ReducedSystem, System
+from qlbig.runtime.signals import Stopped
 
-__all__ = ["ReducedSystem", "System", "UnstableSystemError", "read_system"]
+__all__ = ["ReducedSystem", "Stopped", "System", "UnstableSystemError", "read_system"]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -2,117 +2,187 @@
 
 from __future__ import annotations
 
+import math
 import os
-import re
 import warnings
 from collections.abc import Callable
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from qlbig.control.dynamics import Entries
+from qlbig.control.parts import Parts, parts_of
 from qlbig.control.system import System
-from qlbig.errors import InputError
-from qlbig.io.matrices import describe, read_matrix
+from qlbig.errors import ConvergenceWarning, InputError
+from qlbig.matrices.operands import to_dense
 from qlbig.runtime.arrays import shape_text
 
-# "iss.A", "sys.a", "Problem.aux.E", "rail_B.mtx.gz": the model's name, the matrix's letter, and endings. SuiteSparse
-# keeps all but A under "aux". M is sought only to warn that it is left out, and Ts is MATLAB's sampling time.
-PART = re.compile(
-    r"(?:(?P<model>.*?)(?:\.aux)?[./_-])?(?P<letter>[ABCDEM]|Ts)"
-    r"(?:\.(?:mtx|mm|mat|npy|npz|txt|csv|dat|rb|rua|rsa|h5))?(?:\.(?:gz|bz2|xz))?",
-    re.IGNORECASE,
-)
+# The names of the sampling time in MATLAB, Octave and python-control.
+SAMPLING_TIMES = ("TS", "TSAM", "DT")
 
-Readers = dict[str, Callable[[], Entries]]
+Warn = Callable[[str], None]
 
 
-def read_system(path: str | os.PathLike[str], name: str | None = None, *, discrete: bool | None = None) -> System:
-    """Read A, B, C and, if they are there, D and E. Their names may be in either case.
+def read_system(
+    path: str | os.PathLike[str],
+    name: str | None = None,
+    *,
+    discrete: bool | None = None,
+    rayleigh: tuple[float, float] | None = None,
+) -> System:
+    """Read A, B, C and perhaps D and E; or M, K, a damping matrix D or E, B and C. Names may be in either case.
 
-    Without C, the outputs are Bᴴ x, as is usual for circuits. That, and any matrix that is left out, gets a warning.
+    Without C, the outputs are Bᴴ x, as is usual for circuits. That, and any n × n matrix that is left out, gets a
+    warning.
 
     Args:
         path: A MATLAB, `.npz` or HDF5 file; or, for a model with a file for each matrix (`name.A`, `name_A.mtx.gz`,
             …), their common name, one of them, or their folder.
         name: The struct or the common name, where there are several models.
-        discrete: By default, whether the model has a sampling time `Ts` other than 0.
+        discrete: By default, whether the model has a sampling time `Ts`, `tsam` or `dt` other than 0.
+        rayleigh: For a model with M and K, (alpha, beta) for the damping alpha M + beta K.
     """
-    readers = _model(path, name)
-
-    def read(letter: str, fits: Callable[[tuple[int, ...]], bool] = lambda shape: True) -> Entries | None:
-        """The upper-case one first. MATLAB writes [] for a matrix that is absent."""
-        found = (readers[key]() for key in sorted(readers) if key.upper() == letter)
-        misfit = None
-        for matrix in (matrix for matrix in found if all(matrix.shape)):
-            if fits(matrix.shape):
-                return matrix
-            misfit = matrix.shape
-        if misfit:
-            warnings.warn(f"{path}: {letter} is left out: at {shape_text(misfit)} it is no feedthrough", stacklevel=3)
-        return None
-
-    A, B, C, E, sampling = map(read, ["A", "B", "C", "E", "TS"])
-    if A is None or B is None:
-        raise InputError(f"{path}: a model needs A and B, but {'A' if A is None else 'B'} is missing or empty")
-    size = A.shape[0]
-    B = _upright(B, size)
-    if C is None:
-        warnings.warn(f"{path} has no C, so the outputs are taken to be Bᴴ x", stacklevel=2)
-    C = (B.conj() if C is None else _upright(C.T, size)).T
-    # In a mechanical model, an n × n or n/2 × n/2 matrix D is the damping. Any other misfit is an error of System's.
-    ports = C.shape[0], B.shape[1]
-    D = read("D", lambda shape: shape == ports or len(shape) == 1 or shape[0] != shape[1] or shape[0] <= max(ports))
-    if E is None and any(key.upper() == "M" for key in readers):
-        warnings.warn(f"{path} has an M but no E; if that is the mass matrix, name it E", stacklevel=2)
-    if discrete is None:
-        discrete = sampling is not None and bool(abs(sampling).max())
+    parts, doubts = parts_of(path, name), list[str]()
     try:
-        return System(A, B, C, D, E, discrete)
+        if _is_second_order(parts, rayleigh):
+            if discrete:
+                raise InputError("a model with M and K is in continuous time, and cannot be discrete")
+            system = _second_order(parts, rayleigh, doubts.append)
+            size = system.order // 2
+        else:
+            system = _first_order(parts, discrete, doubts.append)
+            size = system.order
+        if parts.number("CONVERGED") == 0:
+            message = f"{path} was reduced from Gramians that had not converged, so its error bound is in doubt"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        doubts += _left_out(parts, size, system)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+    finally:
+        for doubt in doubts:
+            warnings.warn(f"{path} {doubt}", stacklevel=2)
+    return system
 
 
-def model_files(path: str | os.PathLike[str]) -> list[Path]:
-    """The path, and the files that it may stand for."""
-    return [Path(path), *_siblings(Path(path))[0]]
+def _is_second_order(parts: Parts, rayleigh: object) -> bool:
+    """SuiteSparse's main matrix is K where M and a damping go with it."""
+    named = parts.named.keys()
+    if rayleigh is not None:
+        if "M" not in named or not named & {"K", "MAIN"}:
+            raise InputError("Rayleigh's damping is for a model with M and K, but they are not both there")
+        return True
+    if "MAIN" in named:
+        return "M" in named and "K" not in named and bool(named & {"E", "D", "ALPHA", "BETA"})
+    return "A" not in named
 
 
-def _model(path: str | os.PathLike[str], name: str | None) -> Readers:
-    """The readers of one model's matrices, by their letters."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the path of a file, not {type(path).__name__}")
-    files, common = _siblings(Path(path))
-    variables = describe(path).variables if os.path.isfile(path) or not (files or os.path.isdir(path)) else ()
-    if len(variables) > 1 or (variables and not files):
-        sources = {variable.name: partial(read_matrix, path, variable.name) for variable in variables}
-    else:
-        sources, name = {file.name: partial(read_matrix, file) for file in files}, name or common
-    models: dict[str, Readers] = {}
-    for source, reader in sources.items():
-        part = PART.fullmatch(source)
-        if part and models.setdefault(part["model"] or "", {}).setdefault(part["letter"], reader) is not reader:
-            raise InputError(f"{path}: {source!r} is one of two files for {part['letter']}; move the other away")
-    models = {model: readers for model, readers in models.items() if readers.keys() & {"A", "a"}}
-    if not models:
-        held = ", ".join(repr(source) for source in list(sources)[:20] if source) or "no named matrix"
-        raise InputError(f"{path} has no matrix A of a model E x' = A x + B u, y = C x + D u; found {held}")
-    name = next(iter(models)) if name is None and len(models) == 1 else name or ""
-    if name not in models:
-        raise InputError(f"{path}: choose the model by its name, one of {', '.join(map(repr, models))}")
-    return models[name]
+def _first_order(parts: Parts, discrete: bool | None, warn: Warn) -> System:
+    A = _required(parts, "MAIN" if "MAIN" in parts.named else "A")
+    size = A.shape[0]
+    B = _upright(_required(parts, "B", size), size)
+    C = parts.matrix("C")
+    C = _collocated(parts, B, warn) if C is None else _upright(C.T, size).T
+    ports, misfits = (C.shape[0], B.shape[1]), []
+
+    def is_feedthrough(shape: tuple[int, ...]) -> bool:
+        """In a mechanical model, a large square D is the damping. Any other misfit is an error of System's."""
+        if len(shape) == 2 and shape != ports and shape[0] == shape[1] > max(ports):
+            misfits.append(shape)
+            return False
+        return True
+
+    D = parts.matrix("D", is_feedthrough)
+    if D is None and misfits and misfits[0] != A.shape:
+        warn(f"has a D of {shape_text(misfits[0])}, which is no feedthrough, so D is left out")
+    E = None if parts.number("HAVEE") == 0 else parts.matrix("E")
+    dt = _sampling_time(parts, warn)
+    if discrete is not None and not discrete:
+        dt = None
+    return System(A, B, C, D, E, False if discrete is None else discrete, dt)
 
 
-def _siblings(path: Path) -> tuple[list[Path], str | None]:
-    """The files with one matrix each that the path stands for, and their common name unless the path is a folder."""
-    part = PART.fullmatch(path.name) if os.path.isfile(path) else None
-    folder, common = (path, None) if os.path.isdir(path) else (path.parent, part["model"] or "" if part else path.name)
-    try:
-        parts = {file: PART.fullmatch(file.name) for file in sorted(folder.iterdir())}
-    except (OSError, ValueError):
-        return [], common
-    return [file for file, part in parts.items() if part and common in (None, part["model"] or "")], common
+def _second_order(parts: Parts, rayleigh: tuple[float, float] | None, warn: Warn) -> System:
+    M, K = _required(parts, "M"), _required(parts, "K" if "K" in parts.named else "MAIN")
+    if "K" not in parts.named:
+        warn("has M beside its main matrix, which is therefore taken for the stiffness K")
+    size = K.shape[0]
+    damping = _damping(parts, K.shape) if rayleigh is None else rayleigh
+    B = _upright(_required(parts, "B", size), size)
+    # M-M.E.S.S. keeps the B and the C of a first-order form.
+    if B.shape[0] == 2 * size:
+        halves = [half for half in np.split(to_dense(B), 2) if half.any()]
+        B = halves[0] if len(halves) == 1 else B
+    C, velocity = parts.matrix("CP" if "CP" in parts.named else "C"), parts.matrix("CV")
+    if C is None and velocity is None:
+        C = _collocated(parts, B, warn)
+    C, velocity = (None if each is None else _upright(each.T, size).T for each in (C, velocity))
+    if velocity is None and C is not None and C.shape[1] == 2 * size:
+        C, velocity = np.hsplit(to_dense(C), 2)
+    outputs = (velocity if C is None else C).shape[0]  # type: ignore[union-attr]
+    feedthrough = parts.matrix("D", lambda shape: shape != K.shape or shape == (outputs, B.shape[1]))
+    return System.second_order(M, damping, K, B, C, velocity, feedthrough=feedthrough)
+
+
+def _damping(parts: Parts, shape: tuple[int, ...]) -> Entries | tuple[float, float]:
+    """E comes before D, which may then be the feedthrough."""
+    matrix = parts.matrix("E", lambda found: found == shape or math.prod(found) > 1)  # and not Young's modulus
+    if matrix is None:
+        matrix = parts.matrix("D", lambda found: found == shape)
+    if matrix is not None:
+        return matrix
+    alpha, beta = parts.number("ALPHA"), parts.number("BETA")
+    if alpha is None and beta is None:
+        raise InputError(
+            f"there are M and K but no damping matrix of {shape_text(shape)}: name it D or E, as C is for the outputs, "
+            "or give Rayleigh's coefficients, as variables alpha and beta, as rayleigh=(alpha, beta) or as --rayleigh"
+        )
+    return alpha or 0.0, beta or 0.0
+
+
+def _required(parts: Parts, part: str, size: int | None = None) -> Entries:
+    matrix = parts.matrix(part)
+    if matrix is None:
+        raise InputError(f"{'A' if part == 'MAIN' else part} is missing or empty{_misspelt(parts, part, size)}")
+    return matrix
+
+
+def _collocated(parts: Parts, B: Entries, warn: Warn) -> Entries:
+    warn(f"has no C, so the outputs are taken to be Bᴴ x{_misspelt(parts, 'C', B.shape[0])}")
+    return B.conj().T
+
+
+def _misspelt(parts: Parts, part: str, size: int | None) -> str:
+    """A hint at the matrices of other names that have the size of inputs or outputs, the likeliest first."""
+    known = {source.name for named in "ABCDEKM" for source in parts.named.get(named, [])}
+    fitting = [(name, shape) for name, shape in parts.unused() if name not in known and shape.count(size or -1) == 1]
+    fitting.sort(key=lambda each: part not in each[0].upper())
+    names = " or ".join(f"{name!r} ({shape_text(shape)})" for name, shape in fitting[:3])
+    return f"; if {names} is meant, name it {part}" if names else f"; save it under the name {part}"
+
+
+def _sampling_time(parts: Parts, warn: Warn) -> float | None:
+    """MATLAB writes −1 for a step of unknown length."""
+    given = {name: time for name in SAMPLING_TIMES if (time := parts.number(name)) is not None}
+    if not given:
+        return None
+    first, time = next(iter(given.items()))
+    if not math.isfinite(time):
+        raise InputError(f"the sampling time {parts.named[first][0].name!r} is {time}; write 0 for continuous time")
+    if len(set(given.values())) > 1:
+        warn(f"has sampling times that differ, of which {parts.named[first][0].name!r} = {time:g} is taken")
+    return 1.0 if time < 0 else time or None
+
+
+def _left_out(parts: Parts, size: int, system: System) -> list[str]:
+    """Every n × n matrix that is not in the model, any other M, and whatever M-M.E.S.S. marks as a model's by _."""
+    masses = {source.name for source in parts.named.get("M", [])} if system.E is None else set()
+    doubts = []
+    for name, shape in parts.unused():
+        if name in masses:
+            doubts.append("has an M but no E; if that is the mass matrix, name it E")
+        elif (shape == (size, size) and name != "error_bound") or (name.endswith("_") and all(shape)):
+            cure = "; if that is the mass matrix, name it E" if system.E is None else ""
+            doubts.append(f"has a matrix of {shape_text(shape)} that is not used: {name} is left out{cure}")
+    return doubts
 
 
 def _upright(matrix: Entries, size: int) -> Entries:

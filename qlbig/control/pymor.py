@@ -1,8 +1,12 @@
-"""The solver as a plug-in for pyMOR 2026.1."""
+"""The solver as a plug-in for pyMOR 2026.1, and a system as a model of pyMOR's."""
 
 from __future__ import annotations
 
 import warnings
+from copy import copy
+
+import numpy as np
+import scipy.sparse as sp
 
 from qlbig.control.adi import adi_factors
 from qlbig.control.dynamics import Dynamics
@@ -11,11 +15,13 @@ from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.matrices.operands import as_matrix
 from qlbig.options import Options
 from qlbig.runtime import threads
+from qlbig.runtime.signals import stopping_at_once
 from qlbig.runtime.types import Block
 
 try:
     from pymor.algorithms.to_matrix import to_matrix
     from pymor.core.exceptions import NoMatchingRuleError
+    from pymor.models.iosys import LTIModel
     from pymor.operators.constructions import IdentityOperator
     from pymor.solvers.matrix_equations.equations import LyapunovEquation
     from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
@@ -64,8 +70,15 @@ class LyapunovSolver(LyapunovSolverLR):
         if factors := adi_factors(dynamics, [B], self.options):
             return factors[0]
         self._solver = self._solver or GramianSolver(self.options)
-        result = self._solver.gramian(dynamics, B, name)
+        with stopping_at_once(self.options):
+            result = self._solver.gramian(dynamics, B, name)
         if not result.converged:
             warnings.warn(f"{result.status.name}: {result.message}", ConvergenceWarning, stacklevel=4)
         with threads.pool():  # a dense Gramian comes in the model's own units, where small states need care
             return result.M.factor(rtol=1) if result.method == "dense" else square_root(result)
+
+
+def model_of(dynamics: Dynamics, B: Block, C: Block, D: np.ndarray, dt: float | None) -> LTIModel:
+    """With copies of the matrices, which pyMOR may write to."""
+    A, E = (sp.csc_matrix(each, copy=True) if sp.issparse(each) else copy(each) for each in (dynamics.A, dynamics.E))
+    return LTIModel.from_matrices(A, np.array(B), np.array(C), np.array(D), E, sampling_time=dt or 0)

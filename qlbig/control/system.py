@@ -2,32 +2,38 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import os
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import TYPE_CHECKING
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
+from qlbig.control.arguments import check_goal, direct_term, ports, sampling_time, square
 from qlbig.control.balancing import Balanced, balance
-from qlbig.control.dynamics import Dynamics, Entries
+from qlbig.control.dynamics import Dynamics
 from qlbig.control.feedthrough import feedthrough
 from qlbig.control.gramians import GramianSolver, shortfalls_of
+from qlbig.control.second_order import Damping, first_order
 from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.io.exports import write_variables
 from qlbig.linsolve.base import SingularShift
-from qlbig.lowrank import LowRank
-from qlbig.matrices.operands import as_matrix, require_shape, rows_of, to_dense
+from qlbig.matrices.operands import is_complex, require_shape, to_dense
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime import threads
-from qlbig.runtime.arrays import as_array, require_finite, shape_text
+from qlbig.runtime.arrays import as_array, require_finite
+from qlbig.runtime.progress import progress_in_stages
 from qlbig.runtime.rows import norm
+from qlbig.runtime.signals import stopping_at_once
 from qlbig.runtime.types import MatrixLike
+from qlbig.solver.planning import DENSE_LIMIT
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
@@ -48,6 +54,7 @@ class System:
 
     The matrices are copied and read-only. The methods take the solver's options, with `rtol=1e-10` by default, and
     keep what they have computed while those stay the same. They raise `UnstableSystemError` if there are no Gramians.
+    With a `checkpoint`, a signal saves the state and raises `Stopped`.
 
     Args:
         A: n × n, sparse or dense, real or complex.
@@ -56,6 +63,8 @@ class System:
         D: outputs × inputs; zero by default.
         E: n × n; the identity by default. In continuous time it may be singular.
         discrete: Whether time goes in steps.
+        dt: The time between two steps, which makes the system discrete; 1 by default. It is only handed on:
+            frequencies are in radians a step.
     """
 
     def __init__(
@@ -66,20 +75,39 @@ class System:
         D: MatrixLike | None = None,
         E: MatrixLike | None = None,
         discrete: bool = False,
+        dt: float | None = None,
     ) -> None:
-        if not isinstance(discrete, bool | np.bool_):
-            raise InputError(f"discrete must be true or false, not {discrete!r}")
-        self._dynamics = Dynamics(_square(A, "A"), None if E is None else _square(E, "E"), bool(discrete))
-        self._B, self._C = _dense(B, "B", (-1, 1)), _dense(C, "C", (1, -1))
-        require_shape(self.B, (self.order, self.B.shape[self.B.shape[0] == self.order]), "B", "to go with A")
-        require_shape(self.C, (self.C.shape[self.C.shape[1] != self.order], self.order), "C", "to go with A")
+        self._dt = sampling_time(discrete, dt)
+        self._dynamics = Dynamics(square(A, "A"), None if E is None else square(E, "E"), self._dt is not None)
+        self._B, self._C = ports(B, "B", 0, self.order, "A"), ports(C, "C", 1, self.order, "A")
         if self.E is not None:
             require_shape(self.E, self.A.shape, "E", "like A")
-        shape = len(self.C), self.B.shape[1]
-        D = _dense(0 if D is None else D, "D", (-1, shape[1] if shape[0] == 1 else 1))
-        self._D = _dense(np.zeros(shape), "D", shape) if D.size == 1 and not D.any() else D
-        require_shape(self.D, shape, "D", "(outputs × inputs)")
+        self._D = direct_term(D, (len(self.C), self.B.shape[1]), self.order)
         self._known: _Known | None = None
+
+    @staticmethod
+    def second_order(
+        M: MatrixLike,
+        D: Damping,
+        K: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike | None,
+        velocity: MatrixLike | None = None,
+        *,
+        feedthrough: MatrixLike | None = None,
+    ) -> System:
+        """M q̈ + D q̇ + K q = B u, y = C q + velocity q̇, with the state (q, q̇). Its solves are with s² M + s D + K.
+
+        Args:
+            M: The mass matrix, n × n.
+            D: The damping matrix, or Rayleigh's pair (alpha, beta) for alpha M + beta K.
+            K: The stiffness matrix. An unknown with 1e30 or more on its diagonal is fixed.
+            B: The forces, n × inputs.
+            C: The outputs of the positions, outputs × n; `None` if there are only velocities.
+            velocity: The outputs of the velocities, likewise.
+            feedthrough: outputs × inputs, times u, is added to y.
+        """
+        return System(**first_order(M, D, K, B, C, velocity), D=feedthrough)
 
     A = property(lambda self: self._dynamics.A)
     B = property(lambda self: self._B)
@@ -87,12 +115,15 @@ class System:
     D = property(lambda self: self._D)
     E = property(lambda self: self._dynamics.E)
     discrete = property(lambda self: self._dynamics.discrete)
+    dt = property(lambda self: self._dt, doc="The time between two steps; `None` in continuous time.")
     order = property(lambda self: self.A.shape[0], doc="The number of states.")
 
     def gramians(self, **options: object) -> tuple[Result, Result]:
         """P with A P Eᴴ + E P Aᴴ + B Bᴴ = 0, and Q with Aᴴ Q E + Eᴴ Q A + Cᴴ C = 0, or their discrete forms."""
         known = self._known_for(options)
-        known.gramians = known.gramians or GramianSolver(options).pair(self._dynamics, self.B, self.C)
+        if not known.gramians:
+            with working(options):
+                known.gramians = GramianSolver(options).pair(self._dynamics, self.B, self.C)
         _announce(shortfalls_of(known.gramians), stacklevel=3)
         return known.gramians
 
@@ -125,7 +156,8 @@ class System:
             message = f"the Gramians resolve only order {kept}, with an error bound of {bounds[kept]:.1e}"
             warnings.warn(f"{goal} is out of reach: {message}", stacklevel=2)
         matrices = A[:kept, :kept], balanced.B[:kept], balanced.C[:, :kept], D
-        small = ReducedSystem(*matrices, discrete=self.discrete)
+        small = ReducedSystem(*matrices, dt=self.dt)
+        small.kept_values, small.dropped_values = np.split(balanced.values.copy(), [kept])
         small.error_bound = float(bounds[kept])
         small.converged = not balanced.shortfalls
         return small
@@ -149,14 +181,32 @@ class System:
         with threads.pool():
             return np.array(threads.each(at, omegas), complex).reshape(len(omegas), *self.D.shape) + self.D
 
+    def poles(self) -> np.ndarray:
+        """The finite poles of a small system, the least stable first."""
+        if self.order > DENSE_LIMIT:
+            raise InputError(f"poles() is for at most {DENSE_LIMIT:,} states; ask the result of reduce, not {self}")
+        poles = self._dynamics.poles().astype(complex)
+        return poles[np.lexsort((-poles.imag, -np.abs(poles) if self.discrete else -poles.real))]
+
     def to_scipy(self) -> StateSpace:
-        """As a `scipy.signal.StateSpace`, which is dense and has no E; a discrete one has `dt=1`."""
+        """As a `scipy.signal.StateSpace`, which is dense and has no E."""
         from scipy.signal import StateSpace  # slow to load
 
-        if self.E is not None or self.order > LARGEST_DENSE:
-            raise InputError(f"SciPy's StateSpace is dense and has no E; convert the result of reduce, not {self}")
-        matrices = (np.array(to_dense(matrix)) for matrix in (self.A, self.B, self.C, self.D))
-        return StateSpace(*matrices, **({"dt": 1.0} if self.discrete else {}))
+        return StateSpace(*self._dense_matrices("SciPy"), **({"dt": self.dt} if self.discrete else {}))
+
+    def to_control(self) -> Any:
+        """As python-control's `StateSpace`, which is dense and real, and has no E."""
+        matrices = self._dense_matrices("python-control")
+        if any(map(is_complex, matrices)):
+            raise InputError("python-control's StateSpace is real, and this system is complex")
+        return _optional("control", "control").StateSpace(*matrices, self.dt or 0)
+
+    def to_pymor(self) -> Any:
+        """As pyMOR's `LTIModel`; sparse matrices stay sparse."""
+        _optional("pymor", "qlbig[pymor]")
+        from qlbig.control.pymor import model_of
+
+        return model_of(self._dynamics, self.B, self.C, self.D, self.dt)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.summary()})"
@@ -165,7 +215,13 @@ class System:
         """The sizes, in words."""
         counts = {"state": self.order, "input": self.D.shape[1], "output": self.D.shape[0]}
         parts = [f"{count:,} {word}{'s' * (count != 1)}" for word, count in counts.items()]
-        return ", ".join(parts + ["with E"] * (self.E is not None) + ["discrete"] * self.discrete)
+        steps = {None: [], 1: ["discrete"]}.get(self.dt, [f"discrete with dt = {self.dt}"])
+        return ", ".join(parts + ["with E"] * (self.E is not None) + steps)
+
+    def _dense_matrices(self, library: str) -> list[np.ndarray]:
+        if self.E is not None or self.order > LARGEST_DENSE:
+            raise InputError(f"{library}'s StateSpace is dense and has no E; convert the result of reduce, not {self}")
+        return [np.array(to_dense(matrix)) for matrix in (self.A, self.B, self.C, self.D)]
 
     def _known_for(self, options: dict[str, object]) -> _Known:
         checked = Options.from_keywords(options)
@@ -177,8 +233,9 @@ class System:
         """The part of the system that vanishes at infinity, balanced, and the constant that is left there."""
         known = self._known_for(options)
         if not known.parts:
-            balanced = balance(self._dynamics, self.B, self.C, options, known.gramians or ())
-            known.parts = balanced, feedthrough(self._dynamics, self.B, self.C, self.D, balanced)
+            with working(options):
+                balanced = balance(self._dynamics, self.B, self.C, options, known.gramians or ())
+                known.parts = balanced, feedthrough(self._dynamics, self.B, self.C, self.D, balanced)
         _announce(known.parts[0].shortfalls, stacklevel=4)
         return known.parts
 
@@ -190,24 +247,34 @@ class ReducedSystem(System):
         error_bound: On the spectral norm of the response's error, at every frequency: twice the sum of the Hankel
             values left out, with an allowance for the Gramians' own error.
         converged: Whether both Gramians did; if not, the bound is not to be trusted.
+        kept_values: The Hankel values of the states that were kept.
+        dropped_values: The rest of the full system's.
     """
 
     error_bound: float
     converged: bool
+    kept_values: np.ndarray
+    dropped_values: np.ndarray
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write A, B, C, D, `error_bound` and `Ts` (1 in discrete time, else 0) to a `.mat` or `.npz` file."""
-        matrices = {"A": self.A, "B": self.B, "C": self.C, "D": self.D}
-        write_variables(matrices | {"error_bound": self.error_bound, "Ts": float(self.discrete)}, path)
+        """Write A, B, C, D, `Ts` (`dt`, or 0), `error_bound` and `converged` to a `.mat` or `.npz` file."""
+        matrices = {name: getattr(self, name) for name in "ABCD"}
+        accuracy = {"error_bound": self.error_bound, "converged": self.converged}
+        write_variables(matrices | {"Ts": self.dt or 0.0} | accuracy, path)
 
 
-def check_goal(order: int | None, tol: float | None) -> None:
-    if (order is None) == (tol is None):
-        raise InputError("give either order, the number of states to keep, or tol, a bound on the error")
-    if order is not None and not (isinstance(order, Integral) and not isinstance(order, bool) and order >= 1):
-        raise InputError(f"order must be a whole number of at least 1, not {order!r}")
-    if tol is not None and not (isinstance(tol, Real) and 0 < tol < math.inf):
-        raise InputError(f"tol must be a positive number, not {tol!r}")
+@contextmanager
+def working(options: Mapping[str, object]) -> Iterator[None]:
+    """Around the solves and checks of one task: they share one display of progress, and a signal ends them all."""
+    with stopping_at_once(options), progress_in_stages(bool(options.get("progress"))):
+        yield
+
+
+def _optional(module: str, package: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f'this conversion needs another package: pip install "{package}" ({error})') from error
 
 
 def _stable_order(A: np.ndarray, discrete: bool) -> int:
@@ -222,19 +289,3 @@ def _stable_order(A: np.ndarray, discrete: bool) -> int:
 def _announce(shortfalls: list[str], stacklevel: int) -> None:
     for message in shortfalls:
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
-
-
-def _square(value: MatrixLike, name: str) -> Entries:
-    matrix = as_matrix(np.atleast_2d(value) if np.isscalar(value) else value, name)
-    if isinstance(matrix, LinearOperator | LowRank) or rows_of(matrix).split:
-        raise InputError(f"{name} must be an array or a SciPy sparse matrix, not {type(value).__name__}")
-    if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
-        raise InputError(f"{name} must be square and not empty, but is {shape_text(matrix.shape)}")
-    return matrix
-
-
-def _dense(value: MatrixLike, name: str, vector_shape: tuple[int, int]) -> np.ndarray:
-    array = as_array(value, name)
-    if not array.size:
-        raise InputError(f"{name} is empty ({shape_text(array.shape)})")
-    return as_matrix(array.reshape(vector_shape if array.size > 1 else (1, 1)) if array.ndim < 2 else array, name)

@@ -92,6 +92,20 @@ def listening(more: Sequence[int] = ()) -> Iterator[Listener]:
 
 
 @contextmanager
+def stopping_at_once(options: Mapping[str, object]) -> Iterator[None]:
+    """Around work that is worthless unless all its solves end. With a checkpoint, a signal raises `Stopped` in it."""
+    if not options.get("checkpoint"):
+        yield
+        return
+    try:
+        with listening() as listener, listener.stopping(at_once=True):
+            yield
+    except Stopped as stopped:
+        stopped.args = ("a signal stopped the work; with the same checkpoint it carries on",)
+        raise
+
+
+@contextmanager
 def stoppable(prepare: Callable[[], Prepared], options: Mapping[str, object]) -> Iterator[Prepared]:
     """Around a command with these solver options; yields what `prepare` returns.
 
