@@ -25,7 +25,7 @@ from qlbig.runtime.arrays import is_sparse
 from qlbig.runtime.rows import chunks, column_norms, norm
 from qlbig.runtime.types import Block
 from qlbig.solver.planning import SMALL
-from qlbig.spaces.krylov.spectrum import estimate_spectrum
+from qlbig.spectra.guess import estimate_spectrum
 
 # Each column of W must shrink by this, whose square is the default rtol.
 REDUCTION = 1e-5

@@ -21,9 +21,9 @@ from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.runtime.rows import norm
 from qlbig.runtime.types import Block
-from qlbig.spaces.krylov.decay import SlowEnd
-from qlbig.spaces.krylov.operator import SylvesterOperator
-from qlbig.spaces.krylov.spectrum import Spectrum
+from qlbig.spaces.operator import SylvesterOperator
+from qlbig.spectra.guess import Spectrum
+from qlbig.spectra.slow_end import SlowEnd
 
 # This many steps of the power method give an extreme eigenvalue to within a factor of 2 or so.
 POWER_STEPS = 4
@@ -51,7 +51,7 @@ class FiniteOperator(SylvesterOperator):
         return min(norm(pencil.apply_mass(vector)) for vector in _powers(split.solve_mass, pencil))
 
     def _slow_end(self, index: int, centre: float | None, room: float) -> SlowEnd:
-        (solver, poles), split = self.solvers[index], self.distinct[index].projector
+        solver, split = self.solvers[index], self.distinct[index].projector
         if not split or centre is None:
             return super()._slow_end(index, centre, room)
         pencil = solver.pencil
@@ -66,7 +66,7 @@ class FiniteOperator(SylvesterOperator):
             weighed = pencil.apply_mass(slowest)
             least = norm(pencil.apply(slowest) + centre * weighed)
             end = SlowEnd(least, least / (norm(weighed) or 1))
-        solver.keep(poles.active)
+        solver.keep(self.poles[index].active)
         return end
 
 

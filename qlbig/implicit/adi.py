@@ -12,7 +12,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qlbig.implicit.shifts import Steps
 from qlbig.implicit.source import Source
 from qlbig.linsolve.prepared import THREADED_ENTRIES
 from qlbig.linsolve.shifted import ShiftedSolver
@@ -20,6 +19,7 @@ from qlbig.matrices.pencil import by_components
 from qlbig.runtime import threads
 from qlbig.runtime.rows import Rows, chunks, norm
 from qlbig.runtime.types import Block
+from qlbig.spectra.shifts import Steps
 from qlbig.trace.operators import uniform
 
 # A thread holds a block for each step, of at most this many entries in all unless memory is short (128 MB).

@@ -6,11 +6,11 @@ import math
 from dataclasses import replace
 
 from qlbig.implicit.adi import Adi
-from qlbig.implicit.shifts import Steps, schedules
-from qlbig.implicit.spectrum import Ritz, Separation, ritz_values, ritz_values_in, separate
 from qlbig.linsolve.base import SingularShift
 from qlbig.linsolve.choice import bytes_for
 from qlbig.runtime import threads
+from qlbig.spectra.ritz import Ritz, Separation, ritz_values, ritz_values_in, separate
+from qlbig.spectra.shifts import Steps, schedules
 from qlbig.status import Status
 
 # Steps that shrink the error this much less than planned have missed some eigenvalues, which are then looked for.

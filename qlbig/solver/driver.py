@@ -21,8 +21,8 @@ from qlbig.solver.planning import Plan, dense_is_possible, make_plan
 from qlbig.spaces.adi.space import Adi
 from qlbig.spaces.base import Space
 from qlbig.spaces.dense import DenseSpace
-from qlbig.spaces.krylov.operator import SylvesterOperator
 from qlbig.spaces.krylov.projection import LARGE_PROJECTION, Projection
+from qlbig.spaces.operator import SylvesterOperator
 from qlbig.status import Status
 
 # Well-conditioned equations can be solved this far, by any method.

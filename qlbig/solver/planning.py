@@ -24,8 +24,8 @@ from qlbig.runtime.types import Matrix
 from qlbig.solver.implicit import ImplicitPlan
 from qlbig.spaces.base import require_in_range
 from qlbig.spaces.dense import dense_bytes
-from qlbig.spaces.krylov.operator import MANY_POLES, SylvesterOperator
-from qlbig.spaces.krylov.sources import Sources, stack_sources
+from qlbig.spaces.operator import MANY_POLES, SylvesterOperator
+from qlbig.spaces.sources import Sources, stack_sources
 
 # Up to the first size a dense solve beats a projection. Up to the second it still takes under a second, which is worth
 # it for a nonlinear f, which it evaluates exactly, and for matrices that come as arrays.
@@ -67,7 +67,7 @@ class Plan:
         if self.implicit:
             return self.implicit.linear_solver
         solvers = self.operator.solvers if self.operator else []
-        return " and ".join(dict.fromkeys(solver.backend.name for solver, _ in solvers))
+        return " and ".join(dict.fromkeys(solver.backend.name for solver in solvers))
 
     @property
     def memory(self) -> int:
@@ -77,7 +77,7 @@ class Plan:
         if not self.operator or not self.sources:
             return self.budget.baseline + _dense_bytes(self.equation)
         columns, factors, memory = max(self.sources.rank, 1), 0, self.budget.baseline + RESERVE + ALLOCATOR_SLACK
-        for index, (solver, poles) in enumerate(self.operator.solvers):
+        for index, (solver, poles) in enumerate(zip(self.operator.solvers, self.operator.poles, strict=True)):
             held, fresh = (2, MANY_POLES) if solver.backend.iterative else (len(poles.active),) * 2
             memory += bytes_for(solver.backend.costs(), held) + self.operator.basis_bytes(index, columns, fresh)
             factors += int(FACTOR_SHARE * self.operator.basis_bytes(index, columns))

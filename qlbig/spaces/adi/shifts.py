@@ -11,7 +11,7 @@ from qlbig.linsolve.base import as_shift
 from qlbig.matrices.pencil import Pencil
 from qlbig.runtime.rows import norm
 from qlbig.spaces.adi.side import Side
-from qlbig.spaces.krylov.operator import SylvesterOperator
+from qlbig.spaces.operator import SylvesterOperator
 
 # Real shifts this far apart shrink each factor of the residual tenfold, wherever on the real axis a mode lies.
 RATIO = 5.0

@@ -13,8 +13,8 @@ from qlbig.lowrank import thin_qr
 from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.matrices.sketch import Sketch
 from qlbig.runtime.types import Block
-from qlbig.spaces.krylov.basis import Basis
-from qlbig.spaces.krylov.side import Images
+from qlbig.spaces.basis import Basis
+from qlbig.spaces.images import Images
 
 # Ritz values come from this many of the newest columns.
 WINDOW = 120

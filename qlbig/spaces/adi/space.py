@@ -21,11 +21,10 @@ from qlbig.runtime.types import Block
 from qlbig.spaces.adi.shifts import covering_shifts, least_damping, ritz_shifts
 from qlbig.spaces.adi.side import Side
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, Rotations, Space, Stop
-from qlbig.spaces.krylov.certificate import Certifier
-from qlbig.spaces.krylov.galerkin import both
-from qlbig.spaces.krylov.operator import SylvesterOperator
-from qlbig.spaces.krylov.side import residual_image
-from qlbig.spaces.krylov.sources import Sources
+from qlbig.spaces.certificate import Certifier
+from qlbig.spaces.images import both, residual_image
+from qlbig.spaces.operator import SylvesterOperator
+from qlbig.spaces.sources import Sources
 from qlbig.status import Status
 
 # The covering shifts take the error of every mode on the real axis down a hundredfold. Tenfold is counted on.
@@ -52,7 +51,7 @@ class Adi(Space):
         self._cover = covering_shifts(operator, self._room)
         dtype = np.result_type(*(pencil.dtype for pencil in operator.distinct))
         self._real, self._sides = dtype.kind == "f", []
-        for index, (solver, _) in enumerate(operator.solvers):
+        for index, solver in enumerate(operator.solvers):
             solver.keep([])
             # A shift that is moved off an eigenvalue would no longer be the one that the residual is updated with.
             self._sides.append(Side(solver.apart(), sources.stacks[index], dtype, index))

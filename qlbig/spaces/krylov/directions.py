@@ -17,9 +17,11 @@ from qlbig.matrices.small import is_hermitian
 from qlbig.matrices.sylvester import Reduction
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import product
-from qlbig.spaces.krylov.galerkin import Galerkin, both
-from qlbig.spaces.krylov.side import Images, Side
-from qlbig.spaces.krylov.sources import Sources
+from qlbig.spaces.images import Images, both
+from qlbig.spaces.krylov.galerkin import Galerkin
+from qlbig.spaces.krylov.side import Side
+from qlbig.spaces.sources import Sources
+from qlbig.spectra.poles import Modes
 
 # Random probes beyond the directions wanted, for the range finder that spares a full SVD.
 OVERSAMPLING = 6
@@ -32,19 +34,17 @@ class Directions:
     Attributes:
         coefficients: (a, e, g), a column each.
         strengths: The relative residual along each.
-        points: The other side's Ritz values: the shifts at which this side has to solve well.
-        weights: The relative residual at each of them.
+        modes: The shifts at which this side has to solve well, and the relative residual at each.
     """
 
     coefficients: Images
     strengths: np.ndarray
-    points: np.ndarray
-    weights: np.ndarray
+    modes: Modes
 
     def strongest(self, count: int) -> Directions:
         parts = self.coefficients
         kept = Images(parts.matrix[:, :count], parts.mass[:, :count], parts.data[:, :count])
-        return Directions(kept, self.strengths[:count], self.points, self.weights)
+        return Directions(kept, self.strengths[:count], self.modes)
 
 
 def data_directions(sides: list[Side], sources: Sources) -> list[Directions]:
@@ -133,4 +133,4 @@ def _scaled(
 ) -> Directions:
     count = np.count_nonzero(strengths > EPSILON * strengths.max(initial=0))
     mix = vh[:count].conj().T / strengths[:count]
-    return Directions(Images(*(field @ mix for field in _fields(parts))), strengths[:count], points, weights)
+    return Directions(Images(*(field @ mix for field in _fields(parts))), strengths[:count], Modes(points, weights))

@@ -9,24 +9,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qlbig.linsolve.base import as_shift
-from qlbig.linsolve.choice import bytes_for, column_work
+from qlbig.linsolve.choice import column_work
 from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.linsolve.superlu import SuperLU
-from qlbig.options import Options
 from qlbig.runtime import threads
 from qlbig.runtime.memory import ALLOCATOR_SLACK, keep_heaps_short, return_freed_memory
+from qlbig.spaces.images import Images
 from qlbig.spaces.krylov.directions import Directions
-from qlbig.spaces.krylov.poles import (
+from qlbig.spaces.krylov.side import Side
+from qlbig.spectra.poles import (
     POLES_PER_STEP,
     Outlook,
     Poles,
-    expected_solves,
-    planned_poles,
-    pole_count,
 )
-from qlbig.spaces.krylov.side import Images, Side
-from qlbig.spaces.krylov.spectrum import Spectrum
 
 # A direction waits while it is this much weaker than the strongest, or than the residual that is asked for.
 WEAKER_THAN_STRONGEST = 0.03
@@ -112,34 +107,9 @@ class Expansion:
         side, count = self.subspace.side, len(self.directions.strengths)
         newest = np.eye(side.basis.size, count, count - side.basis.size)
         coefficients = Images(0 * newest, newest, np.zeros((side.data.shape[1], count)))
-        directions = replace(self.subspace.poles.after(self.directions, self.shifts), coefficients=coefficients)
+        modes = self.subspace.poles.after(self.directions.modes, self.shifts)
+        directions = replace(self.directions, coefficients=coefficients, modes=modes)
         return Expansion(self.subspace, directions, _shifts(self.subspace, directions, 0, 0, 0))
-
-
-def first_poles(
-    solver: ShiftedSolver, own: Spectrum, other: Spectrum, options: Options, columns: int, room: float
-) -> Poles:
-    """The caller's poles, the extended method's, or as many as pay for themselves and fit beside the basis."""
-    pencil, costs = solver.pencil, solver.backend.costs()
-    if options.poles is not None:
-        return Poles([as_shift(pole) for pole in options.poles], False, pencil.real)
-    if options.method == "extended":
-        return Poles([0.0, math.inf], False, pencil.real)
-
-    def work(solves: float) -> float:
-        return solves * columns * column_work(costs, solves * columns / 2, pencil) + solves * 2e6
-
-    # Factorisations run in pairs, so the second one is nearly free.
-    least = POLES_PER_STEP if solver.backend.concurrent else 1
-    count = max(least, pole_count(own, other, options.rtol, costs.setup / least**0.5, work))
-    column_bytes = pencil.rows.largest_share() * pencil.dtype.itemsize
-    while count > 1 and costs.setup > costs.column:
-        basis = columns * (expected_solves(own, other, options.rtol, count) + 4 * POLES_PER_STEP) * column_bytes
-        # A restart can make do with half the basis, which beats making do with one pole.
-        if bytes_for(costs, count) + (basis if count > POLES_PER_STEP else basis / 2) <= room:
-            break
-        count -= 1
-    return Poles(planned_poles(own, other, count), True, pencil.real)
 
 
 def plan_expansions(
@@ -198,7 +168,7 @@ def _shifts(subspace: Subspace, directions: Directions, target: float, steps: fl
     # A late pole is factorised alone. SuperLU has one thread for that, while the others wait.
     setup = solver.backend.costs().setup * (POLES_PER_STEP if isinstance(solver.backend, SuperLU) else 1)
     outlook = Outlook(setup, subspace.step_work(count), steps, has_room)
-    shifts = subspace.poles.take(directions, outlook)
+    shifts = subspace.poles.take(directions.modes, outlook)
     solver.keep(subspace.poles.active)
     return shifts
 

@@ -10,8 +10,9 @@ from qlbig.matrices.small import is_hermitian
 from qlbig.matrices.sylvester import SmallPencil, SmallSylvester
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import norm
-from qlbig.spaces.krylov.side import Images, Side, residual_image
-from qlbig.spaces.krylov.sources import Sources
+from qlbig.spaces.images import both, residual_image
+from qlbig.spaces.krylov.side import Side
+from qlbig.spaces.sources import Sources
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,6 @@ class Galerkin:
         if sizes == self.sizes:
             return list(self.cores)
         return [np.pad(core, [(0, sizes[0] - self.sizes[0]), (0, sizes[1] - self.sizes[1])]) for core in self.cores]
-
-
-def both(images: list[Images]) -> tuple[Images, Images]:
-    """The left and the right side's images, where a single one is mirrored."""
-    return images[0], images[1] if len(images) == 2 else images[0].conj()
 
 
 def projected_operator(sides: list[Side], sizes: tuple[int, int]) -> SmallSylvester:

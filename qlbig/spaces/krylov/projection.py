@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,15 +19,16 @@ from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget, return_freed_memory
 from qlbig.runtime.rows import norm, product
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, SUSPICIOUS, Rotations, Space, Stop
-from qlbig.spaces.krylov.certificate import Certifier, certificate_bytes
+from qlbig.spaces.certificate import Certifier, certificate_bytes
+from qlbig.spaces.images import Images, both, residual_image
 from qlbig.spaces.krylov.convergence import Convergence
 from qlbig.spaces.krylov.directions import data_directions, residual_directions
 from qlbig.spaces.krylov.expansion import Expansion, Subspace, expand, plan_expansions
-from qlbig.spaces.krylov.galerkin import Galerkin, both, projected_operator, solve_projected
-from qlbig.spaces.krylov.operator import SylvesterOperator
+from qlbig.spaces.krylov.galerkin import Galerkin, projected_operator, solve_projected
 from qlbig.spaces.krylov.restart import restart
-from qlbig.spaces.krylov.side import Images, residual_image
-from qlbig.spaces.krylov.sources import Sources
+from qlbig.spaces.krylov.side import Side
+from qlbig.spaces.operator import SylvesterOperator
+from qlbig.spaces.sources import Sources
 from qlbig.status import Status
 
 # An error is taken to fall with the residual from an earlier iterate on, times this for safety.
@@ -56,7 +58,11 @@ class Projection(Space):
         self.is_scaled = sources.given is not sources
         self.max_dimension = self.max_rounding = np.inf
         self.rounding = self._noise = 0.0
-        self.subspaces: list[Subspace] = operator.subspaces(max(sources.rank, 1), budget.room)
+        plan_poles = partial(operator.plan_poles, columns=max(sources.rank, 1), room=budget.room)
+        self.subspaces = [
+            Subspace(Side(solver.pencil, index), solver, operator.poles[index], partial(plan_poles, index))
+            for index, solver in enumerate(operator.solvers)
+        ]
         self.sides = [subspace.side for subspace in self.subspaces]
         self.sources = sources
         for side, stack in zip(self.sides, sources.stacks, strict=True):

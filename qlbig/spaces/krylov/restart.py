@@ -8,7 +8,7 @@ from qlbig.matrices.pencil import components
 from qlbig.runtime.rows import column_norms
 from qlbig.spaces.krylov.galerkin import Galerkin
 from qlbig.spaces.krylov.side import Side
-from qlbig.spaces.krylov.sources import Sources
+from qlbig.spaces.sources import Sources
 
 
 def restart(sides: list[Side], sources: Sources, solution: Galerkin, most: list[int], negligible: float) -> None:

@@ -3,50 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from qlbig.lowrank import conjugate
 from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.matrices.pencil import Pencil, components, has_adjoint, is_hermitian, multiply_adjoint
 from qlbig.matrices.sketch import Sketch
-from qlbig.runtime.rows import combine, product
+from qlbig.runtime.rows import combine
 from qlbig.runtime.types import Block
-from qlbig.spaces.krylov.basis import Basis
+from qlbig.spaces.basis import Basis
+from qlbig.spaces.images import Images, residual_image  # noqa: F401
 
 # A long run of columns, as from a checkpoint, is multiplied this many at a time.
 PRODUCT_COLUMNS = 16
-
-
-@dataclass(frozen=True)
-class Images:
-    """A V, E V and the data G under some map to short vectors: Vᴴ, a sketch, or the Q of their QR factorisation."""
-
-    matrix: np.ndarray
-    mass: np.ndarray
-    data: np.ndarray
-
-    def conj(self) -> Images:
-        return Images(*map(conjugate, (self.matrix, self.mass, self.data)))
-
-    def extended(self, matrix: np.ndarray, mass: np.ndarray) -> Images:
-        return Images(np.hstack([self.matrix, matrix]), np.hstack([self.mass, mass]), self.data)
-
-    def leading(self, columns: int) -> Images:
-        return Images(self.matrix[:, :columns], self.mass[:, :columns], self.data)
-
-
-def residual_image(left: Images, right: Images, core: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """A X F + E X B − G for X = V core Wᵀ and G with the core `data`, mapped on both sides."""
-    if left.matrix is right.matrix and np.array_equal(core, core.T) and np.array_equal(data, data.T):
-        half = product(
-            np.hstack([product(left.matrix, core), left.data @ (-data / 2)]), np.hstack([left.mass, left.data]).T
-        )
-        return half + half.T
-    weighted = np.hstack([product(left.matrix, core), product(left.mass, core), left.data @ -data])
-    return product(weighted, np.hstack([right.mass, right.matrix, right.data]).T)
 
 
 class Side:

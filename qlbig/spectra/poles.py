@@ -9,14 +9,16 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qlbig.linsolve.base import as_shift
-from qlbig.linsolve.choice import solves_per_column
-from qlbig.spaces.krylov.directions import Directions
-from qlbig.spaces.krylov.spectrum import Spectrum
+from qlbig.linsolve.choice import bytes_for, column_work, solves_per_column
+from qlbig.linsolve.shifted import ShiftedSolver
+from qlbig.options import Options
+from qlbig.spectra.guess import Spectrum
 
 # Two poles on one block span what one after the other would, and their solves can run side by side.
 POLES_PER_STEP = 2
@@ -32,6 +34,13 @@ WARM_UP = 1
 CHEAP_SETUP = 0.25
 # A new pole gains most at its first use; over the rest of the run it saves about this share of that.
 SAVING_SHARE = 0.3
+
+
+class Modes(NamedTuple):
+    """The other side's Ritz values, and the size of the residual at each."""
+
+    points: np.ndarray
+    weights: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -65,12 +74,12 @@ class Poles:
     turn: int = 0
     settled: int = 0
 
-    def take(self, directions: Directions, outlook: Outlook) -> list[complex]:
-        if self.adaptive and directions.weights.any():
+    def take(self, residual: Modes, outlook: Outlook) -> list[complex]:
+        if self.adaptive and residual.weights.any():
             if outlook.setup <= CHEAP_SETUP * outlook.step:
-                self.active = _greedy(directions, self._candidates(directions), POLES_PER_STEP, self.real)
+                self.active = _greedy(residual, self._candidates(residual), POLES_PER_STEP, self.real)
             elif self.turn >= max(self.settled, len(self.active) + WARM_UP * POLES_PER_STEP):
-                return self._adapt(directions, outlook)
+                return self._adapt(residual, outlook)
         return self.next_in_turn()
 
     def start_anew(self, planned: list[complex], prepared: Sequence[complex]) -> None:
@@ -81,12 +90,12 @@ class Poles:
         self.active = [*others, *kept]
         self.turn = self.settled = 0
 
-    def after(self, directions: Directions, used: Sequence[complex]) -> Directions:
-        """The directions with the residual that these poles are expected to leave at each point."""
-        if not directions.weights.any() or not np.isfinite(used).all():
-            return directions
-        factors = _factors(_reflected(directions.points), used, self.real).prod(axis=0)
-        return replace(directions, weights=directions.weights * factors)
+    def after(self, residual: Modes, used: Sequence[complex]) -> Modes:
+        """The residual that these poles are expected to leave at each point."""
+        if not residual.weights.any() or not np.isfinite(used).all():
+            return residual
+        factors = _factors(_reflected(residual.points), used, self.real).prod(axis=0)
+        return Modes(residual.points, residual.weights * factors)
 
     def next_in_turn(self) -> list[complex]:
         count = min(POLES_PER_STEP, len(self.active))
@@ -94,24 +103,50 @@ class Poles:
         self.turn += count
         return taken
 
-    def _adapt(self, directions: Directions, outlook: Outlook) -> list[complex]:
+    def _adapt(self, residual: Modes, outlook: Outlook) -> list[complex]:
         """Add the pole that the residual asks for most, if it saves more than it costs, and use the best two."""
-        best = _greedy(directions, self._candidates(directions), 1, self.real)[0]
-        gain, present = _gain(directions, [best], self.real), _gain(directions, self.active, self.real)
+        best = _greedy(residual, self._candidates(residual), 1, self.real)[0]
+        gain, present = _gain(residual, [best], self.real), _gain(residual, self.active, self.real)
         saving = outlook.steps * outlook.step * (1 - present / gain if gain > 0 else 0) * SAVING_SHARE
         price = outlook.setup * (3 if self.real and isinstance(best, complex) else 1)
         if saving > price and outlook.has_room(best) and best not in self.active:
             self.active.append(best)
             self.settled = self.turn + (2 * POLES_PER_STEP if outlook.setup > outlook.step else 0)
         self.turn += POLES_PER_STEP
-        return _greedy(directions, self.active, POLES_PER_STEP, self.real)
+        return _greedy(residual, self.active, POLES_PER_STEP, self.real)
 
-    def _candidates(self, directions: Directions) -> list[complex]:
-        points = _reflected(directions.points)[np.argsort(-directions.weights)[:CANDIDATES]]
+    def _candidates(self, residual: Modes) -> list[complex]:
+        points = _reflected(residual.points)[np.argsort(-residual.weights)[:CANDIDATES]]
         if self.real:
             flat = np.abs(points.imag) <= NEARLY_REAL * np.abs(points.real)
             points = np.where(flat, np.copysign(np.abs(points), points.real), points.real + 1j * np.abs(points.imag))
         return list(dict.fromkeys(map(as_shift, points)))
+
+
+def first_poles(
+    solver: ShiftedSolver, own: Spectrum, other: Spectrum, options: Options, columns: int, room: float
+) -> Poles:
+    """The caller's poles, the extended method's, or as many as pay for themselves and fit beside the basis."""
+    pencil, costs = solver.pencil, solver.backend.costs()
+    if options.poles is not None:
+        return Poles([as_shift(pole) for pole in options.poles], False, pencil.real)
+    if options.method == "extended":
+        return Poles([0.0, math.inf], False, pencil.real)
+
+    def work(solves: float) -> float:
+        return solves * columns * column_work(costs, solves * columns / 2, pencil) + solves * 2e6
+
+    # Factorisations run in pairs, so the second one is nearly free.
+    least = POLES_PER_STEP if solver.backend.concurrent else 1
+    count = max(least, pole_count(own, other, options.rtol, costs.setup / least**0.5, work))
+    column_bytes = pencil.rows.largest_share() * pencil.dtype.itemsize
+    while count > 1 and costs.setup > costs.column:
+        basis = columns * (expected_solves(own, other, options.rtol, count) + 4 * POLES_PER_STEP) * column_bytes
+        # A restart can make do with half the basis, which beats making do with one pole.
+        if bytes_for(costs, count) + (basis if count > POLES_PER_STEP else basis / 2) <= room:
+            break
+        count -= 1
+    return Poles(planned_poles(own, other, count), True, pencil.real)
 
 
 def planned_poles(own: Spectrum, other: Spectrum, count: int) -> list[complex]:
@@ -166,15 +201,15 @@ def _gains(weights: np.ndarray, factors: np.ndarray) -> np.ndarray:
     return -np.log(np.maximum(remaining, 1e-2))
 
 
-def _gain(directions: Directions, poles: Sequence[complex], real: bool) -> float:
-    weights = directions.weights / directions.weights.max()
-    return float(_gains(weights, _factors(_reflected(directions.points), poles, real)).max())
+def _gain(residual: Modes, poles: Sequence[complex], real: bool) -> float:
+    weights = residual.weights / residual.weights.max()
+    return float(_gains(weights, _factors(_reflected(residual.points), poles, real)).max())
 
 
-def _greedy(directions: Directions, poles: Sequence[complex], count: int, real: bool) -> list[complex]:
+def _greedy(residual: Modes, poles: Sequence[complex], count: int, real: bool) -> list[complex]:
     """Up to `count` distinct poles, each the best after those before it."""
-    factors = _factors(_reflected(directions.points), poles, real)
-    weights = directions.weights / directions.weights.max()
+    factors = _factors(_reflected(residual.points), poles, real)
+    weights = residual.weights / residual.weights.max()
     chosen: list[int] = []
     while len(chosen) < min(count, len(poles)) and weights.max() > 1e-100:
         gains = _gains(weights, factors)

@@ -3,7 +3,7 @@ import pytest
 
 from qlbig.matrices.sketch import Sketch
 from qlbig.runtime.rows import Rows
-from qlbig.spaces.krylov.basis import Basis
+from qlbig.spaces.basis import Basis
 from tests.kronecker import random_array
 
 

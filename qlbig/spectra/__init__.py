@@ -1,0 +1,1 @@
+"""Where the eigenvalues of a pencil lie, and which shifts suit them."""

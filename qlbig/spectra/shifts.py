@@ -1,0 +1,74 @@
+"""ADI's shifts: Zolotarev's, which are the best for two intervals, and Leja points for other sets.
+
+A step with (p, q) multiplies the error by (A − q) / (A + p) on the left, and by (B − p) / (B + q) on the right.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from qlbig.linsolve.base import as_shift
+from qlbig.spectra.ritz import Separation
+
+Steps = tuple[tuple[complex, complex], ...]
+
+# No cycle has more shifts than this; a longer run repeats one.
+LONGEST_CYCLE = 80
+
+
+def schedules(spectra: Separation, target: float, mirrored: bool) -> Iterator[tuple[Steps, float]]:
+    """Cycles of shifts, each with the number of times that it must be run to shrink the error to `target`.
+
+    With `mirrored`, λ(B) = conj(λ(A)), and p = conj(q) keeps X Hermitian.
+    """
+    a, b, turn, centre = spectra.left, spectra.right, spectra.turn, spectra.centre
+    on_axis = not a.imag.any() and not b.imag.any()
+    for cycles in [_zolotarev(a, b)] + ([] if on_axis else [_leja(a, b, mirrored)]):
+        for p, q in cycles:
+            p = q.conj() if mirrored else p
+            with np.errstate(all="ignore"):
+                rate = _factors(a, q, p).max() + _factors(b, p, q).max()
+            if rate < 0:
+                steps = tuple(zip(map(as_shift, turn * (p - centre)), map(as_shift, turn * (q + centre)), strict=True))
+                yield steps, max(1.0, np.ceil(math.log(target) / rate))
+            if rate <= math.log(target):
+                break
+
+
+def _factors(points: np.ndarray, zeros: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    """The logarithm of what a cycle leaves at each point."""
+    return np.log(np.abs((points[:, None] - zeros) / (points[:, None] + poles))).sum(axis=1)
+
+
+def _zolotarev(left: np.ndarray, right: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The best real shifts for the intervals that the magnitudes span, one more each time."""
+    from scipy.special import ellipj, ellipkm1  # here, because it is slow to load and most solves never need it
+
+    (a, b), (c, d) = ((float(np.abs(points).min()), float(np.abs(points).max())) for points in (left, right))
+    # A Möbius map takes [a, b] and [−d, −c] to [1, α] and [−α, −1].
+    excess = (b - a) / (a + c) * ((d - c) / (b + d))
+    alpha = 1 + 2 * excess + 2 * math.sqrt(excess) * math.sqrt(1 + excess)
+    for count in range(1, LONGEST_CYCLE + 1):
+        shares = (np.arange(count) + 0.5) / count
+        # dn(K − u) = 1 / (α dn(u)), and only the first half is accurate for a large α.
+        dn = ellipj(np.minimum(shares, 1 - shares) * ellipkm1(alpha**-2), 1 - alpha**-2)[2]
+        w = np.where(shares < 0.5, alpha * dn, 1 / dn)
+        along, rest = (w - 1) * (alpha + 1), 2 * (alpha - w)
+        yield (
+            (c * (d + a) * rest + d * (c + a) * along) / ((d + a) * rest + (c + a) * along),
+            (a * (b + c) * rest + b * (a + c) * along) / ((b + c) * rest + (a + c) * along),
+        )
+
+
+def _leja(left: np.ndarray, right: np.ndarray, mirrored: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each new pair of shifts goes where those before it leave most."""
+    p, q = np.zeros(0), np.zeros(0)
+    for count in range(LONGEST_CYCLE):
+        with np.errstate(divide="ignore"):
+            heights = [_factors(left, q, p), _factors(right, p, q)] if count else [-left.real, -right.real]
+        q = np.append(q, left[np.argmax(heights[0])])
+        p = q.conj() if mirrored else np.append(p, right[np.argmax(heights[1])])
+        yield p, q
