@@ -76,6 +76,7 @@ class Quadrature:
     def __init__(self, operator: Operator, psi: Psi, rational: bool = False) -> None:
         self.operator, self.psi = operator, psi
         self.poles: list[Map] = []
+        self._radius = 0.0
         self._may_turn = operator.resolvent is not None
         if self._may_turn and (rational or self.enclosure.looseness > HOPELESS):
             self.turn_to_solves()
@@ -148,7 +149,8 @@ class Quadrature:
             if not stage.due:
                 continue
             T, view = stage.projection(), np.transpose(overlaps)
-            nodes, weights, shares, rounding = _rule(operator, psi, T)
+            nodes, weights, shares, rounding = _rule(operator, psi, T, self._radius)
+            self._radius = max(self._radius, float(np.abs(nodes).max()))
             rounding *= sizes * (1 if whole else np.linalg.norm(view, axis=1))
             real, stray = np.isrealobj(T) and np.isrealobj(psi.at_zero), np.zeros(len(sizes))
             if real:
@@ -179,7 +181,7 @@ class Quadrature:
         """ψ(T) e₁ with a node held at each end of the enclosure."""
         for node in self.enclosure.nodes:
             if (changed := held(T, node)) is not None:
-                shares = _rule(self.operator, self.psi, changed)[2]
+                shares = _rule(self.operator, self.psi, changed, self._radius)[2]
                 if np.isfinite(shares).all():
                     yield shares
 
@@ -194,8 +196,11 @@ def remaining_error(changes: Sequence[float], rounding: float) -> float:
     return changes[-1] * max(1.0, ratio / (1 - ratio))
 
 
-def _rule(operator: Operator, psi: Psi, T: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The nodes, their weights, ψ(T) e₁ and its rounding error."""
+def _rule(operator: Operator, psi: Psi, T: np.ndarray, radius: float) -> tuple[np.ndarray, ...]:
+    """The nodes, their weights, ψ(T) e₁ and its rounding error.
+
+    `radius` is the operator's, as far as it is known: a vector in its null space has nodes that are all rounding.
+    """
     if operator.hermitian:
         nodes, vectors = _eigh(T)
         first = vectors[:, 0].conj()
@@ -206,7 +211,7 @@ def _rule(operator: Operator, psi: Psi, T: np.ndarray) -> tuple[np.ndarray, np.n
             first = np.linalg.solve(vectors, np.eye(T.shape[1], 1)[None])[:, :, 0]
         except np.linalg.LinAlgError:
             first = np.full(nodes.shape, math.nan)
-    terms = psi.terms(nodes, np.abs(nodes).max(axis=1, keepdims=True), real=False)
+    terms = psi.terms(nodes, np.abs(nodes).max(axis=1, keepdims=True, initial=radius), real=False)
     values = np.where(first == 0, 0, terms.values)
     weights = vectors[:, 0] * first
     rounding = 4 * np.nansum(np.abs(weights) * (terms.noise + terms.bias), axis=1)
