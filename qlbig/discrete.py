@@ -29,14 +29,22 @@ def solve_discrete_lyapunov(A: MatrixLike, D: MatrixLike, mass: MatrixLike | Non
         raise InputError("mass must be one matrix E, not a pair")
     if options.get("descriptor"):
         raise InputError("descriptor=True is for continuous time: the Cayley transform has no infinite eigenvalues")
-    matrix, weight = cayley(given.A, given.E)
-    equation = Equation(matrix, adjoint(matrix), None, -given.D, mass=weight)
+    solver = Solver(**options)
+
+    def results(A: Matrix) -> list[Result]:
+        matrix, weight = cayley(A, given.E)
+        return solver._results(Equation(matrix, adjoint(matrix), None, -given.D, mass=weight), every=False)
+
     try:
-        return _announced(Solver(**options)._results(equation, every=False), every=False)[0]
+        try:
+            found = results(given.A)
+        except SingularMassError:
+            # Eigenvalues that crowd near −1 make A + E singular to rounding. With −A the equation is the same.
+            found = results(-given.A)
     except (SingularEquationError, SingularMassError) as error:
-        raise SingularEquationError(
-            "the discrete equation is singular: two eigenvalues have λ conj(μ) = 1, or one lies on the unit circle"
-        ) from error
+        cause = "two eigenvalues have λ conj(μ) = 1, or one lies on the unit circle"
+        raise SingularEquationError(f"the discrete equation is singular to within rounding: {cause}") from error
+    return _announced(found, every=False)[0]
 
 
 def cayley(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix]:

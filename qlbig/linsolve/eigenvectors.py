@@ -36,7 +36,8 @@ def eigenvector_guesses(pencil: Pencil, value: complex, scale: float, options: O
             if not 0 < (size := pencil.rows.norms(vector)[0]) < np.inf:
                 break
             vector = vector / size
-            guesses += [vector, np.where(np.abs(vector) > EPSILON, vector, 0)]
+            # A defective eigenvalue leaves entries as large as the nudge where its eigenvector has none.
+            guesses += [np.where(np.abs(vector) > least, vector, 0) for least in (0, EPSILON, NUDGES[0] ** 0.75)]
             source = pencil.apply_mass(vector)
     return guesses[::-1]
 

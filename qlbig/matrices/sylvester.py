@@ -20,6 +20,9 @@ MAX_REFINEMENTS = 4
 BACKWARD_ERROR = 4 * EPSILON
 # Rows this many times as large as all others cost them six digits, and taking them apart neglects no more than that.
 STIFF = 1e6
+# Dividing by a mass matrix costs as many digits as its condition has. Beyond this condition the QZ algorithm is used,
+# up to the size at which it takes about a second.
+QZ_CONDITION, QZ_SIZE = 1e3, 400
 
 
 @dataclass(frozen=True)
@@ -152,13 +155,13 @@ class SmallSylvester:
             reduced = reduced / (self._denominators[::-1, ::-1] if transposed else self._denominators)
         else:
             first, second = (np.diag(side.values) if side.triangle is None else side.triangle for side in (left, right))
-            reduced = _solve_triangular(first, second, reduced)
+            reduced = solve_triangular_sylvester(first, second, reduced)
         Y = product(left.back, reduced, right.back.T)
         return Y.real if self._real and not np.iscomplexobj(G) else Y
 
     def _reduce(self) -> None:
         pencils = [self.left] if self._mirrored else [self.left, self.right]
-        found = threads.each(lambda pencil: _reduction(pencil, self._tentative, self._real), pencils)
+        found = threads.each(lambda pencil: reduction_of(pencil, self._tentative, self._real), pencils)
         left, right = self.reductions = found[0], found[0].conj() if self._mirrored else found[1]
         if left.triangle is None and right.triangle is None:
             sums = left.values[:, None] + right.values
@@ -166,7 +169,8 @@ class SmallSylvester:
             self._denominators = np.where(sums == 0, EPSILON * (largest or 1.0), sums)
 
 
-def _reduction(pencil: SmallPencil, diagonalise: bool, real: bool) -> Reduction:
+def reduction_of(pencil: SmallPencil, diagonalise: bool, real: bool) -> Reduction:
+    """Diagonal if the pencil is Hermitian or with `diagonalise`, else triangular; with `real`, in real arithmetic."""
     if not len(pencil.matrix):
         return Reduction(np.zeros(0), pencil.matrix, pencil.matrix)
     if not diagonalise and (split := _split_reduction(pencil, real)):
@@ -176,6 +180,9 @@ def _reduction(pencil: SmallPencil, diagonalise: bool, real: bool) -> Reduction:
             return _hermitian_reduction(pencil)
         except np.linalg.LinAlgError:  # the mass is not positive definite
             pass
+    may_use_qz = not diagonalise and pencil.mass is not None and len(pencil.matrix) <= QZ_SIZE
+    if may_use_qz and QZ_CONDITION < np.linalg.cond(pencil.mass, 1) < np.inf:
+        return _qz_reduction(pencil, real)
     matrix = pencil.matrix if pencil.mass is None else np.linalg.solve(pencil.mass, pencil.matrix)
     if not np.isfinite(matrix).all():
         raise np.linalg.LinAlgError("the mass matrix is singular")
@@ -188,6 +195,13 @@ def _reduction(pencil: SmallPencil, diagonalise: bool, real: bool) -> Reduction:
     into = vectors.conj().T / scales
     into = into if pencil.mass is None else np.linalg.solve(pencil.mass.T, into.T).T
     return Reduction(_schur_values(triangle), into, scales[:, None] * vectors, triangle)
+
+
+def _qz_reduction(pencil: SmallPencil, real: bool) -> Reduction:
+    """The mass is divided by only once it is triangular, which leaves the eigenvalues alone."""
+    matrix, mass, left, right = scipy.linalg.qz(pencil.matrix, pencil.mass, output="real" if real else "complex")
+    triangle, into = (scipy.linalg.solve_triangular(mass, block) for block in (matrix, left.conj().T))
+    return Reduction(_schur_values(triangle), into, right, triangle)
 
 
 def _split_reduction(pencil: SmallPencil, real: bool) -> Reduction | None:
@@ -211,7 +225,7 @@ def _split_reduction(pencil: SmallPencil, real: bool) -> Reduction | None:
     parts = []
     for rows in (stiff, soft):
         A, E = (before[rows] @ whole @ after[:, rows] for whole in (matrix, mass))
-        parts.append(_reduction(SmallPencil(A, E, pencil.hermitian), False, real))
+        parts.append(reduction_of(SmallPencil(A, E, pencil.hermitian), False, real))
     triangles = [np.diag(part.values) if part.triangle is None else part.triangle for part in parts]
     return Reduction(
         np.concatenate([part.values for part in parts]),
@@ -239,24 +253,28 @@ def _hermitian_reduction(pencil: SmallPencil) -> Reduction:
 
 
 def _schur_values(triangle: np.ndarray) -> np.ndarray:
-    """A 2 × 2 block of the real Schur form is [[a, b], [c, a]], with the eigenvalues a ± i √(−b c)."""
-    imaginary = np.sqrt(np.abs(np.diag(triangle, 1))) * np.sqrt(np.abs(np.diag(triangle, -1)))
-    return np.diag(triangle) + 1j * (np.append(imaginary, 0) - np.append(0, imaginary))
+    """The diagonal, and the pairs of complex values that a real Schur form has in blocks of 2 × 2."""
+    values, starts = triangle.diagonal().astype(complex), np.flatnonzero(triangle.diagonal(-1))
+    pairs = starts[:, None] + np.arange(2)
+    values[pairs] = np.linalg.eigvals(triangle[pairs[:, :, None], pairs[:, None, :]])
+    return values
 
 
-def _solve_triangular(first: np.ndarray, second: np.ndarray, G: np.ndarray) -> np.ndarray:
+def solve_triangular_sylvester(first: np.ndarray, second: np.ndarray, G: np.ndarray) -> np.ndarray:
     """Z with first Z + Z secondᵀ = G, for upper (quasi-)triangular matrices."""
     if np.iscomplexobj(G) and not np.iscomplexobj(first) and not np.iscomplexobj(second):
-        return _solve_triangular(first, second, G.real) + 1j * _solve_triangular(first, second, G.imag)
+        return solve_triangular_sylvester(first, second, G.real) + 1j * solve_triangular_sylvester(
+            first, second, G.imag
+        )
     if max(G.shape) <= TRSYL_SIZE and (_is_resolved(first, second) or not (_halves(first) or _halves(second))):
         trsyl = scipy.linalg.get_lapack_funcs("trsyl", (first, second, G))
         Z, scale, _ = trsyl(first, second.conj(), G, tranb="C")
         return Z / scale
     if _halves(second) and (len(first) < len(second) or not _halves(first)):
-        return _solve_triangular(second, first, G.T).T
+        return solve_triangular_sylvester(second, first, G.T).T
     half = _halves(first)
-    lower = _solve_triangular(first[half:, half:], second, G[half:])
-    upper = _solve_triangular(first[:half, :half], second, G[:half] - first[:half, half:] @ lower)
+    lower = solve_triangular_sylvester(first[half:, half:], second, G[half:])
+    upper = solve_triangular_sylvester(first[:half, :half], second, G[:half] - first[:half, half:] @ lower)
     return np.vstack([upper, lower])
 
 

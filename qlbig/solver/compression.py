@@ -28,8 +28,6 @@ CERTIFIED_SHARE = 0.97
 SIGMA_SHARE = 0.05
 # Forming X's factors changes it by about this share.
 ROUNDING = 32 * EPSILON
-# An X whose relative error may be larger than this is no better than 0 if its residual is not.
-USELESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -121,8 +119,14 @@ class Assessment:
             ):
                 break
         best = min(tried, key=lambda answer: answer.residual)
-        # Rounding alone can make the residual of a good X that large, if the units are odd.
-        return self._zero(best) if best.residual > 1 and not best.error < USELESS else best
+        if best.residual > self.options.rtol:
+            # No form has a small residual, so the error decides, and the residual only among equals.
+            least = min(answer.error for answer in tried)
+            best = min(tried, key=lambda answer: (answer.error > 2 * least, answer.residual))
+        # Rounding alone can give a good X such a residual. The dense method leaves nothing but rounding.
+        if best.residual > 1 and not best.error < 1 and self.space.method != "dense":
+            return self._zero(best)
+        return best
 
     def _zero(self, other: Answer) -> Answer:
         """X = 0, unless the other answer is better."""

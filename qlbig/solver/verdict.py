@@ -16,8 +16,11 @@ def verdict(root: Root, answer: Answer, stop: Stop, options: Options, sampled: b
         return root.status, root.message
     if not answer.residual <= options.rtol:
         message = f"the residual is {answer.residual:.1e}, above rtol = {options.rtol:g}: {stop.reason}"
-        accurate = answer.error <= min(options.rtol**0.5, answer.residual)
-        return stop.status, message + (f"; X itself is good to {answer.error:.1e}" if accurate else "")
+        if answer.error < min(answer.residual, 1):
+            message += f"; X itself is good to {answer.error:.1e}"
+        elif stop.status is Status.STAGNATED and answer.X.rank:
+            message += f"; X itself may be off by {answer.error:.1e} of its norm"
+        return stop.status, message
     if root.status is Status.NON_UNIQUE or (found and answer.sigma_excess <= 1):
         if answer.error_excess <= 1:
             return root.status, root.message

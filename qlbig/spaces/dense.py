@@ -1,26 +1,30 @@
-"""M and N as full matrices, by Bartels-Stewart: for small problems, and for data of full rank."""
+"""M and N as full matrices: for small problems, and for data of full rank.
+
+The method is Bartels and Stewart's (1972), with iterative refinement. Where the equation magnifies the rounding of a
+residual, correcting with it would spoil the solution, so there the residuals are taken in twofold precision.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qlbig.equation import Equation, pencils_of
 from qlbig.functionals.base import Ansatz, cosines_between
 from qlbig.functionals.frame import DenseFrame
+from qlbig.linsolve.base import singular_mass
 from qlbig.linsolve.eigenvectors import has_singular_mass
-from qlbig.linsolve.shifted import singular_mass
 from qlbig.lowrank import LowRank
-from qlbig.matrices.balancing import inverted, scaled
+from qlbig.matrices.balancing import Scales, inverted, scaled
 from qlbig.matrices.operands import to_dense
 from qlbig.matrices.pencil import SAME_TO_ROUNDING, Pencil
 from qlbig.matrices.small import combination, is_hermitian
 from qlbig.matrices.sylvester import SmallPencil, SmallSylvester, apply_operator
 from qlbig.runtime.arrays import EPSILON
-from qlbig.runtime.rows import norm, product
-from qlbig.runtime.types import Matrix
+from qlbig.runtime.rows import norm
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, SUSPICIOUS, Rotations, Space, Stop, balanced_pencils, require_in_range
+from qlbig.spaces.entries import Entries
 
 # Refinement that gains a digit a step is done by then.
 MAX_REFINEMENTS = 16
@@ -28,14 +32,38 @@ MAX_REFINEMENTS = 16
 ILL_CONDITIONED = 1e10
 # The entries were rounded too when they were assembled, and given their units.
 ROUNDING_SAFETY = 3.0
-# With no more entries than this, a sparse product beats BLAS.
-SPARSE_SHARE = 0.04
+# A first correction below this share of the solution can do no harm, even if it is all rounding.
+HARMLESS = 1e-12
+# A residual in twofold precision keeps about this share of the rounding.
+TWOFOLD_SHARE = 1e-12
+# A solution that refinement has brought to this relative error exists, however sensitive it is.
+SETTLED = 1e-4
+# Refinement that stalls above that may see only a small part of the error in its correction.
+UNSETTLED_SAFETY = 20.0
 
 
 def dense_bytes(equation: Equation, shape: tuple[int, int]) -> int:
     """The peak memory of the dense path: both pencils with their Schur forms, the cores, and an SVD's workspace."""
     n, m = shape
     return equation.dtype.itemsize * (11 * (n * n + m * m) + (13 + 6 * len(equation.terms)) * n * m)
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """An approximation to M or one Nᵢ.
+
+    Attributes:
+        misfit: Its residual, with `rounding` in each entry unless it is taken in `twofold` precision.
+        correction: L⁻¹(misfit).
+        error: The correction's relative size, in the caller's or the balanced units, whichever is larger.
+    """
+
+    core: np.ndarray
+    misfit: np.ndarray
+    rounding: np.ndarray
+    correction: np.ndarray
+    error: float
+    twofold: bool
 
 
 class DenseSpace(Space):
@@ -56,11 +84,7 @@ class DenseSpace(Space):
         self._rows = self.pencils[0].row_scales, self.pencils[1].row_scales
         left, right = self._sides = _small_pencil(self.pencils[0]), _small_pencil(self.pencils[1])
         self._mirrored = _are_close(right.matrix, left.matrix.conj()) and _are_close(right.mass, left.conj().mass)
-        self._matrices = [
-            M if M is None or M.nnz <= SPARSE_SHARE * M.shape[0] ** 2 else M.toarray()
-            for pencil in self.pencils
-            for M in (pencil.matrix, pencil.mass)
-        ]
+        self._entries = Entries(self.pencils)
         self._frame = DenseFrame(equation.shape, self._states)
         conditions = [1.0 if side.mass is None else np.linalg.cond(side.mass, 1) for side in self._sides]
         troubled = [not condition < ILL_CONDITIONED for condition in conditions]
@@ -71,7 +95,8 @@ class DenseSpace(Space):
             self._operator = SmallSylvester(_turned(left, self._turn), _turned(right, -self._turn))
         else:
             self._operator = SmallSylvester(left, None if self._mirrored else right)
-        self.eigenvalue_scale = sum(np.abs(side.values).max() for side in self._operator.reductions)
+        largest = sum(np.abs(side.values).max() for side in self._operator.reductions)
+        self.eigenvalue_scale = largest or self._operator.scale or 1.0
         self.pose(equation)
 
     def pose(self, equation: Equation) -> None:
@@ -82,14 +107,14 @@ class DenseSpace(Space):
         self._cosines = cosines_between(self._sources[1:])
         self._cores = [np.zeros_like(source) for source in self._sources]
         self._misfits = [-source for source in self._sources]
-        self._solved = False
+        self._iterates: list[_Iterate] = []
 
     @property
     def dimension(self) -> int:
         return max(self._frame.shape)
 
     def advance(self, target: float) -> Stop | None:
-        if self._solved:
+        if self._iterates:
             return AT_ROUNDING_FLOOR
         self._solve_all()
         return None
@@ -107,15 +132,13 @@ class DenseSpace(Space):
         if not perturbed:
             return member(self._cores)
         # What is left of the residual, and what rounding may hide of it, each move the solution.
-        perturbations = [(2.0, moved([self._inverse(misfit) for misfit in self._misfits]))]
+        errors = [each.correction for each in self._iterates] or list(map(self._inverse, self._misfits))
+        perturbations = [(2.0 if self._has_settled() else UNSETTLED_SAFETY, moved(errors))]
         # Not ±1, which would cancel exactly on a mode whose entries are rounded alike.
         noise = np.random.default_rng(0).standard_normal(self._frame.shape)
-        if self._solved:
-            random = [self._inverse(2 * noise * size) for size in self._roundings]
-            # That shows the most sensitive mode, even one that X hardly has.
-            signs = map(self._worst_signs, random)
-            aligned = [self._inverse(sign * size) for sign, size in zip(signs, self._roundings, strict=True)]
-            perturbations += [(ROUNDING_SAFETY, moved(shifts)) for shifts in (random, aligned)]
+        if self._iterates:
+            pairs = [self._moves(*each, noise) for each in zip(self._iterates, self._sources, strict=True)]
+            perturbations += [(ROUNDING_SAFETY, moved(list(shifts))) for shifts in zip(*pairs, strict=True)]
         blind = self._is_suspicious() and self._sources[0].any() and not self._inverts(noise)
         doubts = np.full(len(self._cores), np.inf if blind else 0)
         return replace(member(self._cores), perturbations=tuple(perturbations), doubts=doubts)
@@ -123,18 +146,24 @@ class DenseSpace(Space):
     def estimate(self, sigma: np.ndarray, core: np.ndarray | None = None) -> float:
         if core is None:
             return norm(combination(self._misfits, sigma))
-        return norm(self._apply(core) - combination(self._sources, sigma))
+        return norm(self._entries.apply(core) - combination(self._sources, sigma))
 
     def certify(self, X: LowRank, core: np.ndarray, sigma: np.ndarray, rotations: Rotations = None) -> float:
         return self.estimate(sigma, X.toarray())
 
     def suspect(self, stalled: bool) -> complex | None:
-        value = self._operator.nearest_eigenvalues()[0]
+        value, gap = self._operator.nearest_eigenvalues()
+        # A filter's poles are within rounding of the circle too, yet well inside it as they stand.
+        if gap > EPSILON**0.5 * self.eigenvalue_scale and self._has_settled():
+            return None
         return value / ((1 - self._turn * value) or 1) if stalled or self._is_suspicious() else None
 
     def disregard(self, eigenvalue: complex) -> None:
         self._operator.disregard(eigenvalue / (1 + self._turn * eigenvalue), SUSPICIOUS * self.eigenvalue_scale)
         self._solve_all()
+
+    def _has_settled(self) -> bool:
+        return all(each.error <= SETTLED for each in self._iterates)
 
     def _is_suspicious(self) -> bool:
         return self._operator.nearest_eigenvalues()[1] <= SUSPICIOUS * self.eigenvalue_scale
@@ -150,50 +179,74 @@ class DenseSpace(Space):
                 return True
         return size < 0.5
 
-    def _apply(self, core: np.ndarray, magnitudes: bool = False) -> np.ndarray:
-        """L(core), or the same with the magnitudes of the pencils' entries."""
-        A, E, B, F = (abs(M) if magnitudes and M is not None else M for M in self._matrices)
-        X = to_dense(scaled(core, *map(inverted, self._states)))
-        image = _times(A, _times(F, X.T).T) + _times(E, _times(B, X.T).T)
-        return to_dense(scaled(image, *map(inverted, self._rows)))
-
     def _inverse(self, source: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             core = to_dense(scaled(self._operator.solve_roughly(to_dense(scaled(source, *self._rows))), *self._states))
         return core if np.isfinite(core).all() else np.zeros_like(core)
 
-    def _worst_signs(self, direction: np.ndarray) -> np.ndarray:
-        """Those of the source that moves the solution furthest this way: the adjoint's, as in Hager's estimate."""
+    def _moves(self, iterate: _Iterate, source: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How rounding moves the solution: at random, and with the worst signs.
+
+        A twofold residual leaves the rounding of the equation's own entries, which can be far less than a plain one's.
+        """
+        sizes, random, worst = iterate.rounding, np.zeros(()), np.zeros(())
+        if iterate.twofold:
+            sizes = TWOFOLD_SHARE * sizes + EPSILON / 2 * np.abs(source)
+            random = self._entries.random_change(iterate.core)
+        direction = self._inverse(2 * noise * sizes + random)
+        # That shows the most sensitive mode, even one that X hardly has.
+        weights = self._adjoint(direction)
+        if iterate.twofold:
+            worst = self._entries.worst_change(iterate.core, weights)
+        return direction, self._inverse(np.sign(weights).conj() * sizes + worst)
+
+    def _adjoint(self, direction: np.ndarray) -> np.ndarray:
+        """How far each entry of a balanced source moves the solution this way, as in Hager's estimate (1984)."""
         with np.errstate(all="ignore"):
             weights = to_dense(scaled(direction.conj() / (norm(direction) or 1), *self._states))
-            return np.nan_to_num(np.sign(self._operator.solve_roughly(weights, transposed=True)).conj())
+            weights = self._operator.solve_roughly(weights, transposed=True)
+            return np.nan_to_num(weights / norm(weights))
 
     def _solve_all(self) -> None:
-        self._cores, self._misfits, self._roundings = map(list, zip(*map(self._solve, self._sources), strict=True))
-        self._solved = True
+        self._iterates = list(map(self._solve, self._sources))
+        self._cores, self._misfits = [each.core for each in self._iterates], [each.misfit for each in self._iterates]
 
-    def _solve(self, source: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The solution, its residual, and the rounding in each entry of that. Refinement makes those two alike."""
+    def _solve(self, source: np.ndarray) -> _Iterate:
+        """Refined while the error, or the part of the residual that is not rounding, falls by half."""
         hermitian = self._mirrored and is_hermitian(source)
-        core, misfit, best = np.zeros_like(source), -source, np.full(3, np.inf)
+
+        def inverse(block: np.ndarray) -> np.ndarray:
+            core = self._inverse(block)
+            return (core + core.conj().T) / 2 if hermitian else core
+
+        def assessed(core: np.ndarray, twofold: bool) -> _Iterate:
+            misfit = self._entries.twofold_residual(core, source) if twofold else self._entries.apply(core) - source
+            correction = inverse(misfit)
+            error = np.max(_shares(correction, core, tuple(map(inverted, self._states))))
+            return _Iterate(core, misfit, self._entries.rounding(core), correction, error, twofold)
+
+        latest = assessed(inverse(source), False)
+        if latest.error > HARMLESS:
+            latest = assessed(latest.core, True)
+        kept, best = latest, np.array([np.inf, np.inf, latest.error])
+        floors = np.array([EPSILON, EPSILON, 4 * EPSILON if latest.twofold else HARMLESS])
         for _ in range(MAX_REFINEMENTS):
-            correction = self._inverse(misfit)
-            core = core - ((correction + correction.conj().T) / 2 if hermitian else correction)
-            misfit, rounding = self._apply(core) - source, EPSILON / 2 * self._apply(np.abs(core), magnitudes=True)
-            excess = np.maximum(np.abs(misfit) - 4 * rounding, 0)
+            latest = assessed(latest.core - latest.correction, latest.twofold)
+            if latest.error <= max(2 * best[-1], HARMLESS):
+                kept = latest
+            excess = np.maximum(np.abs(latest.misfit) - 4 * latest.rounding, 0)
             # Small states matter in the balanced units, and slow modes show only in the correction.
-            figures = np.array([norm(excess), norm(to_dense(scaled(excess, *self._rows))), norm(correction)])
-            floors = EPSILON * np.array(
-                [norm(source), norm(to_dense(scaled(source, *self._rows))), norm(core) / EPSILON**0.5]
-            )
+            figures = np.array([*_shares(excess, source, self._rows), latest.error])
             if not np.any((figures > floors) & (figures < best / 2)):
                 break
             best = np.minimum(best, figures)
-        return core, misfit, rounding
+        return kept
 
 
-def _times(matrix: Matrix | None, block: np.ndarray) -> np.ndarray:
-    return block if matrix is None else product(matrix, block) if isinstance(matrix, np.ndarray) else matrix @ block
+def _shares(part: np.ndarray, whole: np.ndarray, scales: tuple[Scales, ...]) -> list[float]:
+    """‖part‖ / ‖whole‖, as they are and with these scales."""
+    pairs = (part, whole), [to_dense(scaled(matrix, *scales)) for matrix in (part, whole)]
+    return [norm(first) / (norm(second) or 1) for first, second in pairs]
 
 
 def _with_entries(pencil: Pencil) -> Pencil:
