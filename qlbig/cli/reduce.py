@@ -98,6 +98,10 @@ def reduce(
             except (QlbigError, MemoryError):
                 save()  # the model is not lost with the measurement of its error
                 raise
+        if comparison and comparison.exceeds(small.error_bound):
+            small.converged = False
+            excess = f"the measured error {comparison.error.max():.3e} is above the bound {small.error_bound:.3e}"
+            report.note(f"error: {excess}, so the bound does not hold; try a lower --rtol, or --method dense")
         save()
         if plot and figure and comparison:
             draw(figure, small, comparison)

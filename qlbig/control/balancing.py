@@ -1,4 +1,4 @@
-"""The square-root method: Hankel values and a balanced realisation from the SVD of Z_Qᴴ E Z_P."""
+"""The square-root method of Tombs and Postlethwaite (1987): a balanced realisation from the SVD of Z_Qᴴ E Z_P."""
 
 from __future__ import annotations
 
@@ -10,15 +10,19 @@ import numpy as np
 
 from qlbig.control.adi import adi_factors
 from qlbig.control.dynamics import Dynamics
-from qlbig.control.gramians import GramianSolver, shortfalls_of, square_root
+from qlbig.control.gramians import HANKEL_RTOL, GramianSolver, falls_short, shortfalls_of, square_root
+from qlbig.control.stability import stable_form
+from qlbig.control.triangular import even_units, is_small
 from qlbig.lowrank import conjugate
 from qlbig.matrices.operands import to_dense
 from qlbig.matrices.sylvester import SmallPencil, SmallSylvester
 from qlbig.result import Result
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.progress import begin_stage
 from qlbig.runtime.rows import Rows, norm
 from qlbig.runtime.types import Block
+from qlbig.status import Status
 
 # Each Gramian is accurate beside its own norm. Where other units for the states would shrink the product of the
 # factors' norms by more than this, the Gramians are solved for again in those units.
@@ -30,28 +34,101 @@ SMALLEST_ROW, MOST_ROUNDS = 1e-6, 6
 LEADING, LEADING_ERROR = 1e-6, 3e-5
 # If they have not, a projection is asked for about all that rounding allows.
 TIGHT_RTOL = 1e-13
-# The values that are lost altogether add up to at most this multiple of the errors of those found; on random
-# nonnormal systems the multiple reaches 10.
-LOST_VALUES = 20.0
-# Rounding in a stiff A moves the response by about this share, which shows where the bound is attained.
-ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """Z_P and Z_Q for the system (dynamics, B, C), which is the caller's in other coordinates.
+
+    Attributes:
+        back: The caller's states from these: a matrix, or the entries of a diagonal one.
+        into: Likewise, these equations from the caller's.
+        residual: The larger relative residual of the two Gramians.
+        shortfalls: Why they are not accurate enough, and `status` is that of the first such.
+    """
+
+    dynamics: Dynamics
+    B: Block
+    C: Block
+    Z_P: Block
+    Z_Q: Block
+    back: np.ndarray
+    into: np.ndarray
+    residual: float
+    shortfalls: list[str]
+    status: Status = Status.CONVERGED
+
+    @cached_property
+    def by_state(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sizes of the rows of Z_P and of Eᴴ Z_Q."""
+        return _row_sizes(self.Z_P), _row_sizes(self.dynamics.T.weigh(conjugate(self.Z_Q)))
+
+    @property
+    def size(self) -> float:
+        """‖Z_P‖ ‖Eᴴ Z_Q‖ in the best units, to which rounding in the values is proportional."""
+        return float(np.dot(*self.by_state))
+
+    def better_units(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The arguments of `Dynamics.scaled` that even the two Gramians out, if that gains digits."""
+        by_row = _row_sizes(self.Z_Q), _row_sizes(self.dynamics.weigh(self.Z_P))
+        if not any(norm(p) * norm(q) > WORST_UNITS * (p @ q) for p, q in (self.by_state, by_row)):
+            return None
+        states = even_units(*self.by_state, SMALLEST_ROW)
+        return 1 / states if self.dynamics.E is None else even_units(*by_row, SMALLEST_ROW), states
 
 
 @dataclass(frozen=True, eq=False)
 class Balanced:
     """The states that stand clear of rounding, in coordinates where both Gramians are diag(values), and E is I.
 
-    Attributes:
-        size: ‖Z_P‖ ‖Eᴴ Z_Q‖, to which rounding in the values is proportional.
-        shortfalls: Why Gramians that all this comes from have not converged.
+    It is the projection onto Z_P `right` along Z_Q `left`.
     """
 
     dynamics: Dynamics
     B: np.ndarray
     C: np.ndarray
     values: np.ndarray
-    size: float
-    shortfalls: list[str]
+    factors: Factors
+    left: np.ndarray
+    right: np.ndarray
+
+    @classmethod
+    def of(cls, factors: Factors) -> Balanced:
+        dynamics, Z_P, Z_Q, rows = factors.dynamics, factors.Z_P, factors.Z_Q, Rows(len(factors.B))
+        U, values, Vh = np.linalg.svd(rows.inner(Z_Q, dynamics.weigh(Z_P)), full_matrices=False)
+        kept = values > len(values) * EPSILON * factors.size
+        left, right = (vectors[:, kept] / np.sqrt(values[kept]) for vectors in (U, Vh.conj().T))
+        A, B = (left.conj().T @ rows.inner(Z_Q, block) for block in (dynamics.apply(Z_P), factors.B))
+        small = Dynamics(A @ right, None, dynamics.discrete)
+        return cls(small, B, factors.C @ Z_P @ right, values[kept], factors, left, right)
+
+    @property
+    def shortfalls(self) -> list[str]:
+        return self.factors.shortfalls
+
+    @property
+    def status(self) -> Status:
+        return self.factors.status
+
+    @property
+    def hidden(self) -> float:
+        """About the most that a state which the factors lack adds to the response: a residual holds its square."""
+        return self.factors.size * max(self.factors.residual, EPSILON) ** 0.5
+
+    def projections(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """V and W in the caller's coordinates: the truncation is (Wᴴ A V, Wᴴ B, C V), and Wᴴ E V = I."""
+        factors = self.factors
+        V, W = factors.Z_P @ self.right[:, :order], factors.Z_Q @ self.left[:, :order]
+        if factors.back.ndim == 1:
+            return factors.back[:, None] * V, factors.into[:, None] * W
+        return factors.back @ V, factors.into.conj().T @ W
+
+    def h2_norm(self) -> tuple[float, float]:
+        """The H2 norm and its error. Each factor gives it too, and they differ from this model's where it cancels."""
+        factors, own = self.factors, norm(self.C * np.sqrt(self.values))
+        others = norm(factors.C @ factors.Z_P), norm(factors.B.conj().T @ factors.Z_Q)
+        rounding = EPSILON * norm(np.abs(factors.C) @ factors.by_state[0])
+        return float(np.median([own, *others])), min(abs(own - other) for other in others) + rounding
 
     @cached_property
     def errors(self) -> np.ndarray:
@@ -66,53 +143,53 @@ class Balanced:
         leading = self.values > LEADING * self.values[:1]
         return bool(np.any(self.errors[leading] > LEADING_ERROR * self.values[leading]))
 
-    @property
-    def bounds(self) -> np.ndarray:
-        """For each order from 0 on, twice the sum of the values left out, those that are lost included."""
-        lost = LOST_VALUES * (self.errors.sum() + ROUNDING * self.size)
-        return 2 * np.cumsum(np.append(self.values, lost)[::-1])[::-1]
-
 
 def balance(
     dynamics: Dynamics, B: Block, C: Block, options: Mapping[str, object], known: tuple[Result, ...] = ()
 ) -> Balanced:
+    """By Hammarling's method if the system is small, or the solver finds that its Gramians have no low rank."""
+    if not is_small(dynamics, options) and (balanced := _from_low_rank(dynamics, B, C, options, known)):
+        return balanced
+    begin_stage("both Gramians")
+    with threads.pool():
+        form = stable_form(dynamics, B, C)
+        small = form.system
+        triangular = Dynamics(small.A, None, dynamics.discrete)
+        residual = form.neglected**2
+        return Balanced.of(Factors(triangular, small.B, small.C, *form.factors, small.back, small.into, residual, []))
+
+
+def _from_low_rank(
+    dynamics: Dynamics, B: Block, C: Block, options: Mapping[str, object], known: tuple[Result, ...]
+) -> Balanced | None:
     """From the `known` Gramians, or new ones. Others follow while the units or the default rtol are too rough."""
     gramians = known if all(each.converged for each in known) else ()
-    factors = None if gramians else adi_factors(dynamics, [B, C.conj().T], options)
-    scales = None if gramians or factors else dynamics.scales
+    roots = None if gramians else adi_factors(dynamics, [B, C.conj().T], options)
+    scales = None if gramians or roots else dynamics.scales
     solver, may_tighten = GramianSolver(options), options.get("rtol") is None
+    into = back = np.ones(len(B))
     for attempt in range(MOST_ROUNDS):
         remaining = attempt + 1 < MOST_ROUNDS
         if scales:
             dynamics, B, C = dynamics.scaled(*scales), scales[0][:, None] * B, C * scales[1]
-        gramians = () if factors else gramians or solver.pair(dynamics, B, C, attempt)
+            into, back = into * scales[0], back * scales[1]
+        if not roots:
+            gramians = gramians or solver.pair(dynamics, B, C, attempt, unless_dense=True)
+            if not gramians or any(each.method == "dense" for each in gramians):
+                return None
         with threads.pool():
-            Z_P, Z_Q = factors or map(square_root, gramians)
-            by_state = _row_sizes(Z_P), _row_sizes(dynamics.T.weigh(conjugate(Z_Q)))
-            by_row = _row_sizes(Z_Q), _row_sizes(dynamics.weigh(Z_P))
-            if remaining and any(norm(p) * norm(q) > WORST_UNITS * (p @ q) for p, q in (by_state, by_row)):
-                states = _units(*by_state)
-                scales = 1 / states if dynamics.E is None else _units(*by_row), states
-            else:
-                size = norm(by_state[0]) * norm(by_state[1])
-                balanced = _realisation(dynamics, B, C, Z_P, Z_Q, size, shortfalls_of(gramians))
-                improvable = may_tighten and all(each.converged and each.method != "dense" for each in gramians)
-                if not (remaining and improvable and balanced.rough):
+            Z_P, Z_Q = roots or map(square_root, gramians)
+            residual = max((each.residual for each in gramians), default=HANKEL_RTOL)
+            status = next((each.status for each in gramians if falls_short(each)), Status.CONVERGED)
+            factors = Factors(dynamics, B, C, Z_P, Z_Q, back, into, residual, shortfalls_of(gramians), status)
+            scales = factors.better_units() if remaining else None
+            if not scales:
+                balanced = Balanced.of(factors)
+                if not (remaining and may_tighten and not factors.shortfalls and balanced.rough):
                     break
-                solver, may_tighten, scales = GramianSolver(options, TIGHT_RTOL), False, None
-        factors, gramians = None, ()
+                solver, may_tighten = GramianSolver(options, TIGHT_RTOL), False
+        roots, gramians = None, ()
     return balanced
-
-
-def _realisation(
-    dynamics: Dynamics, B: Block, C: Block, Z_P: Block, Z_Q: Block, size: float, shortfalls: list[str]
-) -> Balanced:
-    rows = Rows(len(B))
-    U, values, Vh = np.linalg.svd(rows.inner(Z_Q, dynamics.weigh(Z_P)), full_matrices=False)
-    kept = values > len(values) * EPSILON * size
-    left, right = (vectors[:, kept] / np.sqrt(values[kept]) for vectors in (U, Vh.conj().T))
-    A, B = (left.conj().T @ rows.inner(Z_Q, block) for block in (dynamics.apply(Z_P), B))
-    return Balanced(Dynamics(A @ right, None, dynamics.discrete), B, C @ Z_P @ right, values[kept], size, shortfalls)
 
 
 def _gramian(dynamics: Dynamics, B: np.ndarray) -> np.ndarray:
@@ -124,9 +201,3 @@ def _gramian(dynamics: Dynamics, B: np.ndarray) -> np.ndarray:
 
 def _row_sizes(Z: Block) -> np.ndarray:
     return np.sqrt(np.einsum("ik,ik->i", Z, conjugate(Z)).real)
-
-
-def _units(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The powers of two t that bring first / t and second · t together."""
-    first, second = (np.log2(np.maximum(sizes, SMALLEST_ROW * sizes.max())) for sizes in (first, second))
-    return np.exp2(np.round((first - second) / 2))

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qlbig.control.frequencies import error_peaks, frequency_grid
 from qlbig.control.system import ReducedSystem, System
+from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.progress import begin_stage
 
 # Each frequency takes a factorisation, so their number is this over the number of states, within these limits.
 GRID_STATES, GRID_LIMITS = 300_000, (16, 400)
-# The grid reaches this factor beyond the reduced system's poles.
-GRID_MARGIN = 10.0
+# This share of them goes to the resonances at which the error is expected to peak.
+PEAK_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -25,22 +27,22 @@ class Comparison:
 
     @classmethod
     def of(cls, system: System, small: ReducedSystem) -> Comparison:
-        frequencies = frequency_grid(small, int(np.clip(GRID_STATES // system.order, *GRID_LIMITS)))
+        count = int(np.clip(GRID_STATES // system.order, *GRID_LIMITS))
+        peaks = np.union1d(error_peaks(*small._resolved, small.order, int(PEAK_SHARE * count)), [0.0])
+        frequencies = np.union1d(grid_for(small, count - len(peaks)), peaks)
         begin_stage(f"measuring the error at {len(frequencies)} frequencies")
         full, reduced = system.response(frequencies), small.response(frequencies)
         return cls(frequencies, gains(full), gains(full - reduced))
+
+    def exceeds(self, bound: float) -> bool:
+        """Whether the error does, by more than the rounding in the difference of two responses."""
+        return bool(np.any(self.error > bound + 4 * EPSILON * self.full))
 
 
 def gains(response: np.ndarray) -> np.ndarray:
     return np.linalg.norm(response, 2, axis=(1, 2))
 
 
-def frequency_grid(small: ReducedSystem, count: int) -> np.ndarray:
-    """Even in the logarithm, with the sharpest resonances added, which would fall between the points."""
-    poles = np.linalg.eigvals(small.A).astype(complex)
-    poles = np.log(np.where(poles == 0, 1e-300, poles)) if small.discrete else poles
-    highest = np.pi if small.discrete else GRID_MARGIN * np.abs(poles).max()
-    lowest = min(np.abs(poles).min(), highest) / GRID_MARGIN
-    ringing = poles[poles.imag > -poles.real]
-    peaks = ringing.imag[np.argsort(-ringing.real / ringing.imag)][: count // 4]
-    return np.union1d(np.geomspace(lowest, highest, count - len(peaks)), peaks)
+def grid_for(small: ReducedSystem, count: int) -> np.ndarray:
+    real = not any(map(np.iscomplexobj, (small.A, small.B, small.C, small.D)))
+    return frequency_grid(small.poles(), count, small.discrete, real)

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from qlbig.descriptor import Split, split_pencil
@@ -71,7 +72,7 @@ class Dynamics:
         even, (rows, states) = self._even, self.scales or (None, None)
         solve: Callable[[Block], Block]
         if isinstance(even.A, np.ndarray):
-            solve = partial(np.linalg.solve, point * even.weigh(np.eye(len(even.A))) - even.A)
+            solve = _factorised(point * even.weigh(np.eye(len(even.A))) - even.A)
         else:
             solve = partial(self._solver.apart().solve, point)
         return lambda block: scaled_rows(solve(scaled_rows(block.astype(complex), rows)), states)
@@ -88,3 +89,11 @@ class Dynamics:
     @cached_property
     def _solver(self) -> ShiftedSolver:
         return ShiftedSolver.of(Pencil(-self._even.A, self._even.E), choose=choose_factorisation)
+
+
+def _factorised(matrix: np.ndarray) -> Callable[[Block], Block]:
+    """SciPy's `lu_factor` only warns of a singular matrix."""
+    factors, pivots, zero_pivot = scipy.linalg.lapack.zgetrf(matrix)
+    if zero_pivot:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return partial(scipy.linalg.lu_solve, (factors, pivots), check_finite=False)

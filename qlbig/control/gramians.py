@@ -17,6 +17,7 @@ from qlbig.lowrank import LowRank, positive_root
 from qlbig.matrices.operands import adjoint
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.runtime.progress import begin_stage
 from qlbig.runtime.rows import combine
 from qlbig.runtime.types import Block
 from qlbig.solver.loop import TRUSTED_RESIDUAL
@@ -43,12 +44,23 @@ class GramianSolver(Solver):
         super().__init__(**{**options, **({"rtol": aim} if self._default_rtol else {})})
         self._options = self._driver.options
 
-    def pair(self, dynamics: Dynamics, B: Block, C: Block, attempt: int = 0) -> tuple[Result, Result]:
-        """The controllability and the observability Gramian of a system that is checked to be stable."""
+    def pair(
+        self, dynamics: Dynamics, B: Block, C: Block, attempt: int = 0, unless_dense: bool = False
+    ) -> tuple[Result, ...]:
+        """The controllability and the observability Gramian of a system that is checked to be stable.
+
+        With `unless_dense` there are none if the first took the dense method, as Hammarling's factors are better.
+        """
         if dynamics.split:
             self._options = replace(self._options, descriptor=True)
+        again = f", round {attempt + 1}" if attempt else ""
+        begin_stage(f"controllability Gramian{again}")
         P = self.gramian(dynamics, B, f"P{attempt or ''}")
+        if unless_dense and P.method == "dense":
+            return ()
+        begin_stage(f"check of stability{again}")
         require_stable(dynamics, (P if P.method == "dense" else self._probe(dynamics)).M.left)
+        begin_stage(f"observability Gramian{again}")
         Q = self.gramian(dynamics.T, C.T, f"Q{attempt or ''}")
         return P, replace(Q, X=Q.X.conj(), M=Q.M.conj())
 
@@ -100,7 +112,13 @@ def square_root(gramian: Result) -> Block:
     return combine(gramian.M.left, positive_root(gramian.M.core))
 
 
+def falls_short(gramian: Result) -> bool:
+    """A residual that rounding holds up is no matter here, if the Gramian itself is as good as a converged one."""
+    accurate = gramian.status is Status.STAGNATED and gramian.error <= max(gramian.rtol, Options.rtol) ** 0.5
+    return not (gramian.converged or accurate)
+
+
 def shortfalls_of(gramians: Sequence[Result]) -> list[str]:
-    """A warning's text for each of P and Q that has not converged."""
+    """A warning's text for each of P and Q that is not accurate enough."""
     named = zip(("controllability", "observability"), gramians, strict=False)
-    return [f"{each.status.name} in the {name} Gramian: {each.message}" for name, each in named if not each.converged]
+    return [f"{each.status.name} in the {name} Gramian: {each.message}" for name, each in named if falls_short(each)]

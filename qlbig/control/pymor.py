@@ -9,8 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from qlbig.control.adi import adi_factors
+from qlbig.control.balancing import Balanced, Factors
 from qlbig.control.dynamics import Dynamics
-from qlbig.control.gramians import GramianSolver, square_root
+from qlbig.control.feedthrough import feedthrough
+from qlbig.control.gramians import GramianSolver, falls_short, square_root
+from qlbig.control.stability import stable_form
+from qlbig.control.triangular import is_small
 from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.matrices.operands import as_matrix
 from qlbig.options import Options
@@ -41,13 +45,15 @@ class LyapunovSolver(LyapunovSolverLR):
     """
 
     _solver: GramianSolver | None = None
+    # With a singular E: the last equation, and its Gramian's factor.
+    _earlier: tuple[LyapunovEquation, Block] | None = None
 
     def __init__(self, options: dict[str, object] | None = None, **keywords: object) -> None:
         self.options = (options or {}) | keywords
         Options.from_keywords(self.options)
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_solver": None}  # factorisations cannot be pickled
+        return self.__dict__ | {"_solver": None, "_earlier": None}  # factorisations cannot be pickled
 
     def _solve(self, equation: LyapunovEquation) -> VectorArray:
         plain = equation.E is None or isinstance(equation.E, IdentityOperator)
@@ -64,18 +70,50 @@ class LyapunovSolver(LyapunovSolverLR):
             self._solver = None
         else:
             Z = self._factor(dynamics, B, "P")
+        if self.options.get("descriptor"):
+            self._check_infinity(dynamics, equation, Z)
         return equation.A.source.from_numpy(Z)
 
     def _factor(self, dynamics: Dynamics, B: Block, name: str) -> Block:
         if factors := adi_factors(dynamics, [B], self.options):
             return factors[0]
+        if is_small(dynamics, self.options) and (self.options.get("descriptor") or not dynamics.split):
+            return _by_hammarling(dynamics, B)
         self._solver = self._solver or GramianSolver(self.options)
         with stopping_at_once(self.options):
             result = self._solver.gramian(dynamics, B, name)
-        if not result.converged:
+        if result.method == "dense":
+            return _by_hammarling(dynamics, B)
+        if falls_short(result):
             warnings.warn(f"{result.status.name}: {result.message}", ConvergenceWarning, stacklevel=4)
-        with threads.pool():  # a dense Gramian comes in the model's own units, where small states need care
-            return result.M.factor(rtol=1) if result.method == "dense" else square_root(result)
+        with threads.pool():
+            return square_root(result)
+
+    def _check_infinity(self, dynamics: Dynamics, equation: LyapunovEquation, Z: Block) -> None:
+        """Once both B and C have come by, warn of a response at infinity, which no Gramian holds."""
+        earlier, self._earlier = self._earlier, (equation, Z)
+        if not earlier or earlier[0].trans == equation.trans or earlier[0].A is not equation.A or not dynamics.split:
+            return
+        (inputs, Z_P), (outputs, Z_Q) = sorted([earlier, (equation, Z)], key=lambda each: each[0].trans)
+        B, C, self._earlier = inputs.B.to_numpy(), outputs.B.to_numpy().conj().T, None
+        balanced = Balanced.of(Factors(dynamics, B, C, Z_P, Z_Q, np.ones(len(B)), np.ones(len(B)), 0.0, []))
+        try:
+            constant = feedthrough(dynamics, B, C, np.zeros((len(C), B.shape[1])), balanced)
+        except InputError as improper:
+            warnings.warn(f"{improper}; pyMOR's error bound does not hold", stacklevel=4)
+            return
+        if constant.any():
+            warnings.warn(
+                f"the singular E adds a constant of norm {np.linalg.norm(constant, 2):.1e} to the response. pyMOR's "
+                "balanced truncation loses it, so its error bound does not hold; qlbig.control.System.reduce keeps it",
+                stacklevel=4,
+            )
+
+
+def _by_hammarling(dynamics: Dynamics, B: Block) -> Block:
+    with threads.pool():
+        form = stable_form(dynamics, B)
+        return form.system.back @ form.factors[0]
 
 
 def model_of(dynamics: Dynamics, B: Block, C: Block, D: np.ndarray, dt: float | None) -> LTIModel:

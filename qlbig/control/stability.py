@@ -1,4 +1,4 @@
-"""Finding an unstable pole in a subspace that the solver has built."""
+"""Finding an unstable pole: among all of a small system, or in a subspace that the solver has built."""
 
 from __future__ import annotations
 
@@ -7,8 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from qlbig.control.dynamics import Dynamics
+from qlbig.control.triangular import Triangular, triangular_form
 from qlbig.errors import InputError
 from qlbig.linsolve.base import SingularShift
+from qlbig.linsolve.eigenvectors import eigenvector_guesses, has_singular_mass, is_eigenpair
+from qlbig.matrices.pencil import Pencil
+from qlbig.options import Options
+from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import Rows, column_norms, norm
 from qlbig.runtime.types import Block
 
@@ -21,6 +26,8 @@ SETTLED, INVERSE_STEPS = 1e-9, 30
 OFFSET = 1e-7
 # Directions of a basis that are this much weaker than its strongest are rounding.
 DEPENDENT = 1e-10
+# Rounding of the entries may have moved a pole this far off the edge, relative to the largest pole.
+NEAR_EDGE = EPSILON**0.5
 
 
 class UnstableSystemError(InputError):
@@ -32,8 +39,35 @@ class UnstableSystemError(InputError):
         return cls(f"the system is unstable: {evidence}. Gramians need every pole strictly {region}")
 
 
+def stable_form(dynamics: Dynamics, B: Block | None = None, C: Block | None = None) -> Triangular:
+    """The triangular form of a small system. Raises if a pole is unstable, or on the edge to working precision.
+
+    A random input or output stands in for one that is not given.
+    """
+    source, sensor = np.random.default_rng(0).standard_normal((2, dynamics.A.shape[0]))
+    rows, states = dynamics.scales or (1.0, 1.0)
+    B, C = (source / rows)[:, None] if B is None else B, (sensor / states)[None, :] if C is None else C
+    pencil, discrete = Pencil(dynamics.A, dynamics.E), dynamics.discrete
+    if discrete and has_singular_mass(pencil, np.inf):
+        raise UnstableSystemError.because("it has a pole at infinity, as E is singular", discrete)
+    form = triangular_form(dynamics, B, C)
+    margins = 1 - np.abs(form.poles) if discrete else -form.poles.real
+    scale = 1.0 if discrete else np.abs(form.poles).max(initial=0)
+    for index in np.argsort(margins)[:SUSPECTS]:
+        pole = complex(form.poles[index])
+        edge = complex(np.sign(pole)) if discrete else complex(0, pole.imag)
+        if margins[index] and abs(margins[index]) <= NEAR_EDGE * scale and _is_eigenvalue(pencil, edge, scale):
+            raise UnstableSystemError.because(f"it has a pole at {_text(edge)}, to working precision", discrete)
+        if margins[index] <= 0:
+            raise UnstableSystemError.because(f"it has a pole at {_text(pole)}", discrete)
+    return form
+
+
 def require_stable(dynamics: Dynamics, basis: Block) -> None:
     """Raise if the span of the basis leads to an unstable pole."""
+    if basis.shape[0] == basis.shape[1]:
+        stable_form(dynamics)
+        return
     for pole in _poles_at_risk(dynamics.continuous, basis):
         if pole.real >= 0:
             raise UnstableSystemError.because(
@@ -41,13 +75,13 @@ def require_stable(dynamics: Dynamics, basis: Block) -> None:
             )
 
 
+def _is_eigenvalue(pencil: Pencil, value: complex, scale: float) -> bool:
+    guesses = eigenvector_guesses(pencil, value, scale, Options(), np.inf)
+    return any(is_eigenpair(pencil, value, vector) for vector in guesses)
+
+
 def _poles_at_risk(pencil: Dynamics, basis: Block) -> Iterator[complex]:
-    """True poles, never mere Ritz values: the rightmost if the basis spans everything, else those near the suspects."""
-    if basis.shape[0] == basis.shape[1]:
-        if not pencil.split:
-            yield max(pencil.poles(), key=np.real)
-            return
-        basis = pencil.split.right(basis)
+    """True poles near the suspects, never mere Ritz values."""
     values, vectors, residuals = _ritz_pairs(pencil, basis)
     suspects = [index for index in np.argsort(residuals) if values[index].real >= 0]
     for index in suspects[:SUSPECTS]:
@@ -93,4 +127,8 @@ def _pole_text(pole: complex, discrete: bool) -> str:
         if abs(1 - 2 * pole) < SETTLED:
             return "infinity, as E is singular"
         pole = (1 + 2 * pole) / (1 - 2 * pole)
+    return _text(pole)
+
+
+def _text(pole: complex) -> str:
     return f"{pole.real:.6g}" if abs(pole.imag) <= OFFSET * abs(pole) else f"{pole:.6g}"

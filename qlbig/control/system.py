@@ -17,17 +17,17 @@ from numpy.typing import ArrayLike
 
 from qlbig.control.arguments import check_goal, direct_term, ports, sampling_time, square
 from qlbig.control.balancing import Balanced, balance
+from qlbig.control.bound import ErrorBound
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.feedthrough import feedthrough
+from qlbig.control.frequencies import response_at
 from qlbig.control.gramians import GramianSolver, shortfalls_of
 from qlbig.control.second_order import Damping, first_order
 from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.io.exports import write_variables
-from qlbig.linsolve.base import SingularShift
 from qlbig.matrices.operands import is_complex, require_shape, to_dense
 from qlbig.options import Options
 from qlbig.result import Result
-from qlbig.runtime import threads
 from qlbig.runtime.arrays import as_array, require_finite
 from qlbig.runtime.progress import progress_in_stages
 from qlbig.runtime.rows import norm
@@ -40,13 +40,15 @@ if TYPE_CHECKING:
 
 # Beyond this many states, a dense A is no form to hand a model on in.
 LARGEST_DENSE = 10_000
+# An H2 norm with a larger relative error than this comes with a warning.
+H2_ERROR = 1e-3
 
 
 @dataclass
 class _Known:
     options: Options
-    gramians: tuple[Result, Result] | None = None
-    parts: tuple[Balanced, np.ndarray] | None = None
+    gramians: tuple[Result, ...] = ()
+    parts: tuple[Balanced, np.ndarray, ErrorBound] | None = None
 
 
 class System:
@@ -125,7 +127,8 @@ class System:
             with working(options):
                 known.gramians = GramianSolver(options).pair(self._dynamics, self.B, self.C)
         _announce(shortfalls_of(known.gramians), stacklevel=3)
-        return known.gramians
+        P, Q = known.gramians
+        return P, Q
 
     def hankel_values(self, **options: object) -> np.ndarray:
         """The Hankel singular values that the Gramians resolve, the largest first."""
@@ -133,9 +136,15 @@ class System:
 
     def h2_norm(self, **options: object) -> float:
         """√trace(C P Cᴴ). A feedthrough makes it infinite, or in discrete time adds trace(D Dᴴ) under the root."""
-        balanced, D = self._parts(options)
-        proper, direct = norm(balanced.C * np.sqrt(balanced.values)), norm(D)
-        return math.inf if direct and not self.discrete else math.hypot(proper, direct)
+        balanced, D, _ = self._parts(options)
+        if D.any() and not self.discrete:
+            return math.inf
+        proper, error = balanced.h2_norm()
+        value = math.hypot(proper, norm(D))
+        if math.hypot(proper + error, norm(D)) > (1 + H2_ERROR) * value:
+            cause = "it is what is left of far larger terms, as in the difference of two close systems"
+            _announce([f"the H2 norm of {value:.1e} may be off by {error:.1e} or more: {cause}"], stacklevel=3)
+        return value
 
     def reduce(self, order: int | None = None, tol: float | None = None, **options: object) -> ReducedSystem:
         """Balanced truncation to `order` states, or to the fewest whose `error_bound` is at most `tol`.
@@ -145,20 +154,23 @@ class System:
         check_goal(order, tol)
         if order is not None and order > self.order:
             raise InputError(f"order is {order}, but the system has only {self.order} states")
-        balanced, D = self._parts(options)
+        balanced, D, bound = self._parts(options)
         if not len(balanced.values):
             raise InputError("no state is both reached by B and seen by C, so the system is its feedthrough alone")
-        A, bounds = balanced.dynamics.A, balanced.bounds
-        wanted = order or max(1, int(np.count_nonzero(bounds > tol)))
-        kept = _stable_order(A[:wanted, :wanted], self.discrete)
+        A = balanced.dynamics.A
+        with working(options):
+            wanted = order or bound.least_order(tol or 0.0)
+            kept = _stable_order(A[:wanted, :wanted], self.discrete)
+            error_bound = bound.at(kept)
         if kept < wanted:
             goal = f"order = {order}" if order else f"tol = {tol:g}"
-            message = f"the Gramians resolve only order {kept}, with an error bound of {bounds[kept]:.1e}"
+            message = f"the Gramians resolve only order {kept}, with an error bound of {error_bound:.1e}"
             warnings.warn(f"{goal} is out of reach: {message}", stacklevel=2)
         matrices = A[:kept, :kept], balanced.B[:kept], balanced.C[:, :kept], D
         small = ReducedSystem(*matrices, dt=self.dt)
         small.kept_values, small.dropped_values = np.split(balanced.values.copy(), [kept])
-        small.error_bound = float(bounds[kept])
+        small.error_bound = error_bound
+        small._resolved = balanced.dynamics, balanced.B, balanced.C
         small.converged = not balanced.shortfalls
         return small
 
@@ -171,15 +183,7 @@ class System:
         if omegas.ndim != 1 or np.iscomplexobj(omegas):
             raise InputError("frequencies must be a list of real numbers ω; the response is taken at iω")
         require_finite(omegas, "frequencies")
-
-        def at(omega: float) -> np.ndarray:
-            try:
-                return self.C @ self._dynamics.resolvent(np.exp(1j * omega) if self.discrete else 1j * omega)(self.B)
-            except (SingularShift, np.linalg.LinAlgError):
-                raise InputError(f"the system has a pole at the frequency {omega:g}") from None
-
-        with threads.pool():
-            return np.array(threads.each(at, omegas), complex).reshape(len(omegas), *self.D.shape) + self.D
+        return response_at(self._dynamics, self.B, self.C, omegas) + self.D
 
     def poles(self) -> np.ndarray:
         """The finite poles of a small system, the least stable first."""
@@ -229,13 +233,14 @@ class System:
             self._known = _Known(checked)
         return self._known
 
-    def _parts(self, options: dict[str, object]) -> tuple[Balanced, np.ndarray]:
-        """The part of the system that vanishes at infinity, balanced, and the constant that is left there."""
+    def _parts(self, options: dict[str, object]) -> tuple[Balanced, np.ndarray, ErrorBound]:
+        """The part of the system that vanishes at infinity, balanced; the constant that is left there; the bound."""
         known = self._known_for(options)
         if not known.parts:
             with working(options):
-                balanced = balance(self._dynamics, self.B, self.C, options, known.gramians or ())
-                known.parts = balanced, feedthrough(self._dynamics, self.B, self.C, self.D, balanced)
+                balanced = balance(self._dynamics, self.B, self.C, options, known.gramians)
+                D = feedthrough(self._dynamics, self.B, self.C, self.D, balanced)
+            known.parts = balanced, D, ErrorBound(self._dynamics, self.B, self.C, balanced, D - self.D)
         _announce(known.parts[0].shortfalls, stacklevel=4)
         return known.parts
 
@@ -245,7 +250,7 @@ class ReducedSystem(System):
 
     Attributes:
         error_bound: On the spectral norm of the response's error, at every frequency: twice the sum of the Hankel
-            values left out, with an allowance for the Gramians' own error.
+            values left out, and what the Gramians' factors do not resolve.
         converged: Whether both Gramians did; if not, the bound is not to be trusted.
         kept_values: The Hankel values of the states that were kept.
         dropped_values: The rest of the full system's.
@@ -255,6 +260,8 @@ class ReducedSystem(System):
     converged: bool
     kept_values: np.ndarray
     dropped_values: np.ndarray
+    # The balanced model that this one is the start of, whose poles show where the error peaks.
+    _resolved: tuple[Dynamics, np.ndarray, np.ndarray]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write A, B, C, D, `Ts` (`dt`, or 0), `error_bound` and `converged` to a `.mat` or `.npz` file."""

@@ -42,6 +42,14 @@ def basis_bytes(equation: Equation) -> int:
     return BASIS_COPIES * equation.dtype.itemsize * entries
 
 
+def finite_coordinates(pencil: Pencil, split: Split) -> tuple[Block, np.ndarray]:
+    """The basis V, and the rows of (A V, E V) that make a regular pencil."""
+    size = pencil.rows.total
+    probes = np.random.default_rng(0).standard_normal((size, split.finite))
+    basis = split.right(1.0 * (np.arange(size)[:, None] == _independent_rows(split.T.left(probes))))
+    return basis, _paired_rows(pencil.apply_mass(basis))
+
+
 class _Side:
     """The basis V of one balanced pencil, and its chosen rows.
 
@@ -52,12 +60,10 @@ class _Side:
     def __init__(self, pencil: Pencil, split: Split | None, stream: int) -> None:
         size, self._pencil, self._sketch = pencil.rows.total, pencil, Sketch(pencil.rows, stream)
         if split:
-            split, probes = split.in_units_of(pencil), np.random.default_rng(0).standard_normal((size, split.finite))
-            self.basis = split.right(1.0 * (np.arange(size)[:, None] == _independent_rows(split.T.left(probes))))
+            self.basis, self._rows = finite_coordinates(pencil, split.in_units_of(pencil))
         else:
-            self.basis = np.eye(size)
+            self.basis, self._rows = np.eye(size), np.arange(size)
         weighed = pencil.apply_mass(self.basis)
-        self._rows = _paired_rows(weighed) if split else np.arange(size)
         self._matrix, self._mass = self._shortened(pencil.apply(self.basis)), self._shortened(weighed)
         terms = norm(abs(pencil.matrix[self._rows]) @ np.abs(self.basis)) if split else 0.0
         self.cancellation = max(terms / (norm(self._matrix[0]) or 1), 1)

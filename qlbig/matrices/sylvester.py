@@ -180,8 +180,8 @@ def reduction_of(pencil: SmallPencil, diagonalise: bool, real: bool) -> Reductio
             return _hermitian_reduction(pencil)
         except np.linalg.LinAlgError:  # the mass is not positive definite
             pass
-    may_use_qz = not diagonalise and pencil.mass is not None and len(pencil.matrix) <= QZ_SIZE
-    if may_use_qz and QZ_CONDITION < np.linalg.cond(pencil.mass, 1) < np.inf:
+    may_use_qz = not diagonalise and len(pencil.matrix) <= QZ_SIZE
+    if may_use_qz and pencil.mass is not None and QZ_CONDITION < np.linalg.cond(pencil.mass, 1) < np.inf:
         return _qz_reduction(pencil, real)
     matrix = pencil.matrix if pencil.mass is None else np.linalg.solve(pencil.mass, pencil.matrix)
     if not np.isfinite(matrix).all():

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qlbig.control.comparison import Comparison, frequency_grid, gains
+from qlbig.control.comparison import Comparison, gains, grid_for
 from qlbig.control.system import ReducedSystem, System
 from qlbig.errors import InputError
 from qlbig.plot.canvas import BLUE, GREY, PANEL_INCHES, RED, axes, count_along_x, legend, library
@@ -64,9 +64,16 @@ def _draw_values(ax: Axes, small: ReducedSystem) -> None:
 def _draw_responses(ax: Axes, small: ReducedSystem, comparison: Comparison) -> None:
     axes(ax, f"ω in radians a {'step' if small.discrete else 'unit of time'}", "Gain", "Frequency response")
     style = "o" if len(comparison.frequencies) < COARSE_GRID else "-"
-    fine = frequency_grid(small, FINE_GRID)
-    ax.loglog(comparison.frequencies, comparison.full, style, color=BLUE, markersize=4, label="full")
-    ax.loglog(fine, gains(small.response(fine)), "--", color=RED, label=f"order {small.order}")
-    ax.loglog(comparison.frequencies, comparison.error, style, color=GREY, linewidth=0.8, markersize=2, label="error")
+    fine = grid_for(small, FINE_GRID)
+
+    def curve(frequencies: np.ndarray, values: np.ndarray, line: str, label: str, **looks: Any) -> None:
+        """A complex system has negative frequencies too, which are drawn fainter at |ω|."""
+        ax.loglog(frequencies[frequencies > 0], values[frequencies > 0], line, label=label, **looks)
+        if np.any(negative := frequencies < 0):
+            ax.loglog(-frequencies[negative], values[negative], line, label=f"{label}, at −ω", alpha=0.4, **looks)
+
+    curve(comparison.frequencies, comparison.full, style, "full", color=BLUE, markersize=4)
+    curve(fine, gains(small.response(fine)), "--", f"order {small.order}", color=RED)
+    curve(comparison.frequencies, comparison.error, style, "error", color=GREY, linewidth=0.8, markersize=2)
     ax.axhline(small.error_bound, linestyle=":", color="black", linewidth=1, label="bound")
     legend(ax)

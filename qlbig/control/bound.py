@@ -1,0 +1,83 @@
+"""The bound on a balanced truncation's error: Enns's and Glover's (1984), and what the factors cannot resolve.
+
+Twice the sum of the values left out bounds the distance from the balanced model of all resolved states. That model's
+own distance from the system is measured, since a state that one factor lacks leaves no trace in the values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qlbig.control.balancing import Balanced
+from qlbig.control.dynamics import Dynamics
+from qlbig.control.frequencies import frequency_grid, response_at
+from qlbig.matrices.operands import is_complex
+from qlbig.runtime.progress import begin_stage
+from qlbig.solver.planning import SMALL
+
+# The balanced model is not quite balanced. This multiple of its values' errors covers that; on random nonnormal
+# systems it takes 20.
+IMBALANCE = 40.0
+# Rounding moves a response by about this share of the largest value, which shows where the bound is attained.
+ROUNDING = 1e-12
+# Between the frequencies of the grid the distance may be this many times the largest on it.
+BETWEEN_FREQUENCIES = 10.0
+# Each frequency takes a factorisation, so their number is this over the number of states, within these limits.
+GRID_STATES, GRID_LIMITS = 10_000, (8, 24)
+# The grid is spared where the most that the factors can hide adds no more than this share to the bound: the first for
+# a small system, the second for a large one.
+NEGLIGIBLE_SHARES = 1e-6, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorBound:
+    """For truncations of `balanced`, to which `constant` is added, from the system C (s E − A)⁻¹ B."""
+
+    dynamics: Dynamics
+    B: np.ndarray
+    C: np.ndarray
+    balanced: Balanced
+    constant: np.ndarray
+
+    def at(self, order: int) -> float:
+        left_out = self._left_out[order]
+        share = NEGLIGIBLE_SHARES[0] if len(self.B) <= SMALL else NEGLIGIBLE_SHARES[1]
+        if self.balanced.hidden <= share * left_out:
+            # A slow mode can hide more than a residual shows, and is in full view at ω = 0.
+            unresolved = max(self.balanced.hidden, BETWEEN_FREQUENCIES * self._distance_at_rest)
+        else:
+            unresolved = BETWEEN_FREQUENCIES * max(self._distance_at_rest, self._distance_on_grid)
+        return float(left_out + unresolved)
+
+    def least_order(self, tol: float) -> int:
+        """The fewest states whose bound is within `tol`; one more than are resolved if none is."""
+        orders = range(1, len(self._left_out))
+        return next((k for k in orders if self._left_out[k] <= tol and self.at(k) <= tol), len(self._left_out))
+
+    @cached_property
+    def _left_out(self) -> np.ndarray:
+        """For each order from 0 on."""
+        values = self.balanced.values
+        allowance = IMBALANCE * (self.balanced.errors.sum() + ROUNDING * values[0])
+        return np.cumsum(np.append(2 * values, allowance)[::-1])[::-1]
+
+    @cached_property
+    def _distance_at_rest(self) -> float:
+        return self._distance(np.zeros(1))
+
+    @cached_property
+    def _distance_on_grid(self) -> float:
+        count = int(np.clip(GRID_STATES // len(self.B), *GRID_LIMITS))
+        small = self.balanced
+        real = not any(map(is_complex, (small.dynamics.A, small.B, small.C)))
+        return self._distance(frequency_grid(small.dynamics.poles(), count, self.dynamics.discrete, real))
+
+    def _distance(self, frequencies: np.ndarray) -> float:
+        begin_stage("check of the error bound")
+        small = self.balanced
+        reduced = response_at(small.dynamics, small.B, small.C, frequencies) + self.constant
+        difference = response_at(self.dynamics, self.B, self.C, frequencies) - reduced
+        return float(np.linalg.norm(difference, 2, axis=(1, 2)).max())
