@@ -1,4 +1,4 @@
-"""A matrix kept as three factors."""
+"""A matrix kept as three factors, and its sum with a sparse one."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from qlbig.errors import InputError
 from qlbig.runtime.arrays import EPSILON, as_array, as_columns, formed, shape_text
 from qlbig.runtime.rows import Rows, column_norms, combine, norm
-from qlbig.runtime.types import MatrixLike
+from qlbig.runtime.types import Block, Matrix, MatrixLike
 
 # A factor that reproduces its matrix this well is as good as rounding allows.
 EXACT_FACTOR = 500 * EPSILON
@@ -170,11 +171,14 @@ class LowRank:
     def __rmatmul__(self, other: MatrixLike) -> Any:
         return (self.T @ (other.T if hasattr(other, "T") else np.transpose(other))).T
 
-    def __add__(self, other: LowRank) -> LowRank:
-        if not isinstance(other, LowRank):
+    def __add__(self, other: Any) -> Any:
+        """A `LowRank` for a `LowRank`, an array for an array, and a `PlusLowRank` for a sparse matrix."""
+        if not _is_addend(other):
             return NotImplemented
         if other.shape != self.shape:
             raise InputError(f"cannot add {shape_text(self.shape)} and {shape_text(other.shape)}")
+        if not isinstance(other, LowRank):
+            return other + self.toarray() if isinstance(other, np.ndarray) else PlusLowRank(other, self)
         if other.left is self.left and other.right is self.right:
             return self._with_core(self.core + other.core)
         left = np.hstack([self.left, other.left])
@@ -182,8 +186,13 @@ class LowRank:
         right = left if symmetric else np.hstack([self.right, other.right])
         return LowRank(left, right, scipy.linalg.block_diag(self.core, other.core), layout=self.layout)
 
-    def __sub__(self, other: LowRank) -> LowRank:
-        return self + -other if isinstance(other, LowRank) else NotImplemented
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self + other * -1.0 if _is_addend(other) else NotImplemented
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other if _is_addend(other) else NotImplemented
 
     def __neg__(self) -> LowRank:
         return self._with_core(-self.core)
@@ -204,6 +213,88 @@ class LowRank:
 
     def _with_core(self, core: np.ndarray) -> LowRank:
         return LowRank(self.left, self.right, core, layout=self.layout)
+
+
+class PlusLowRank(LinearOperator):
+    """base + update, never formed: what a sparse matrix plus a `LowRank` gives, as in `A - LowRank(B, K.T)`.
+
+    A shifted solver factorises only the base, and takes the update by Woodbury's formula.
+    """
+
+    base: Any
+    update: LowRank
+
+    def __init__(self, base: Matrix, update: LowRank) -> None:
+        if isinstance(base, PlusLowRank):
+            update = base.update + update
+            base = base.base
+        super().__init__(np.result_type(base.dtype, update.dtype), base.shape)
+        self.base, self.update = base, update
+
+    def conj(self) -> PlusLowRank:
+        """The complex conjugate."""
+        return PlusLowRank(conjugated(self.base), self.update.conj())
+
+    def diagonal(self) -> np.ndarray:
+        """The main diagonal."""
+        return self.base.diagonal() + self.update.diagonal()
+
+    def toarray(self) -> np.ndarray:
+        """The full matrix."""
+        base = self.base.toarray() if sp.issparse(self.base) else self.base @ np.eye(self.shape[1])
+        return base + self.update.toarray()
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, LowRank):
+            return other + self
+        if isinstance(other, PlusLowRank):
+            return self + other.base + other.update
+        if isinstance(other, np.ndarray):
+            return self.toarray() + other
+        return PlusLowRank(self.base + other, self.update) if sp.issparse(other) else super().__add__(other)
+
+    __radd__ = __add__
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __neg__(self) -> PlusLowRank:
+        return self * -1.0
+
+    def __mul__(self, other: Any) -> Any:
+        return PlusLowRank(self.base * other, self.update * other) if _is_scalar(other) else super().__mul__(other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return self * other if _is_scalar(other) else super().__rmul__(other)
+
+    def __truediv__(self, scalar: complex) -> PlusLowRank:
+        return self * (1 / scalar) if _is_scalar(scalar) else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"PlusLowRank({shape_text(self.shape)}, an update of rank {self.update.rank}, {self.dtype})"
+
+    def _matmat(self, block: Block) -> Block:
+        return self.base @ block + self.update @ block
+
+    def _transpose(self) -> PlusLowRank:
+        return PlusLowRank(self.base.T, self.update.T)
+
+    def _adjoint(self) -> PlusLowRank:
+        return self._transpose().conj()
+
+
+def conjugated(matrix: Matrix) -> Matrix:
+    """A plain `LinearOperator` has no `conj`."""
+    if matrix.dtype.kind != "c":
+        return matrix
+    if hasattr(matrix, "conj"):
+        return matrix.conj()
+    return LinearOperator(
+        matrix.shape,
+        matvec=lambda vector: (matrix @ vector.conj()).conj(),
+        rmatvec=lambda vector: matrix.T @ vector,
+        dtype=matrix.dtype,
+    )
 
 
 def conjugate(array: np.ndarray) -> np.ndarray:
@@ -281,6 +372,11 @@ def _picked(block: np.ndarray, rows: Rows, key: Index) -> np.ndarray:
     picked = np.zeros((*wanted.shape, block.shape[1]), block.dtype)
     picked[own] = block[wanted[own] - rows.start]
     return rows.sum(picked)
+
+
+def _is_addend(value: object) -> bool:
+    is_array = isinstance(value, np.ndarray) and value.ndim == 2
+    return is_array or isinstance(value, LowRank | PlusLowRank) or sp.issparse(value)
 
 
 def _is_scalar(value: object) -> bool:

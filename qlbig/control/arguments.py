@@ -10,15 +10,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from qlbig.control.dynamics import Entries
 from qlbig.errors import InputError
-from qlbig.lowrank import LowRank
+from qlbig.lowrank import LowRank, PlusLowRank
 from qlbig.matrices.operands import as_matrix, require_shape, rows_of
 from qlbig.runtime.arrays import as_array, shape_text
 from qlbig.runtime.types import MatrixLike
 
 
-def square(value: MatrixLike, name: str) -> Entries:
+def square(value: MatrixLike, name: str, may_have_update: bool = False) -> Entries:
     matrix = as_matrix(np.atleast_2d(value) if np.isscalar(value) else value, name)
-    if isinstance(matrix, LinearOperator | LowRank) or rows_of(matrix).split:
+    entries = matrix.base if isinstance(matrix, PlusLowRank) and may_have_update else matrix
+    if isinstance(entries, LinearOperator | LowRank) or rows_of(entries).split:
         raise InputError(f"{name} must be an array or a SciPy sparse matrix, not {type(value).__name__}")
     if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise InputError(f"{name} must be square and not empty, but is {shape_text(matrix.shape)}")

@@ -184,7 +184,15 @@ def _factors(matrix: Matrix) -> LowRank:
 
 def _are_conjugate(left: Pencil, right: Pencil) -> bool:
     """Entry by entry: beside a penalty of 1e20, a product would show no difference at all."""
-    if left.mass is None or right.mass is None or not right.sparse or left.rows.total != right.rows.total:
+    if left.update is not None and right.update is not None and left.rows.total == right.rows.total:
+        same_update = (left.update - right.update.conj()).norm() <= SAME_TO_ROUNDING * left.update.norm()
+        return same_update and _are_conjugate(left.without_update, right.without_update)
+    if (
+        left.mass is None
+        or right.mass is None
+        or not (left.sparse and right.sparse)
+        or left.rows.total != right.rows.total
+    ):
         return False
     pairs = (left.matrix, right.matrix), (left.mass, right.mass)
     return not any((abs(own - other.conj()) > SAME_TO_ROUNDING * abs(own)).nnz for own, other in pairs)

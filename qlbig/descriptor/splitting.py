@@ -41,21 +41,40 @@ def split_pencil(pencil: Pencil) -> Split | None:
         return None
     if pencil.rows.split:
         raise InputError("descriptor=True does not work under MPI; solve this equation in one process")
-    if not pencil.sparse:
+    if not pencil.without_update.sparse:
         raise InputError("descriptor=True needs the entries of {} and {}, not a LinearOperator".format(*pencil.names))
     if _is_plainly_invertible(pencil):
         return None
-    pairing = row_pairing(pencil)
-    found = Reduction(pencil, pairing)
+    whole = _bordered(pencil)
+    pairing = row_pairing(whole)
+    found = Reduction(whole, pairing)
     if found.finite == pencil.rows.total:
         return None
-    series = Series.of(pencil.mass), found.left, found.middle, found.noise, found.right
-    return Split(found.finite, *series, found.factors, pairing)
+    series = Series.of(whole.mass), found.left, found.middle, found.noise, found.right
+    return Split(found.finite, *series, found.factors, None if pencil.update else pairing)
+
+
+def _bordered(pencil: Pencil) -> Pencil:
+    """A sparse pencil whose resolvent has this one's as its leading block: A + U Vᵀ becomes [[A, U], [Vᵀ, −I]]."""
+    base, update = pencil.without_update, pencil.update
+    if update is None:
+        return base
+    identity = sp.eye_array(update.right.shape[1])
+    matrix = sp.block_array([[base.matrix, update.left @ update.core], [update.right.T, -identity]], format="csr")
+    return Pencil(matrix, _padded(base.mass, matrix.shape[0]), pencil.names)
+
+
+def _padded(matrix: sp.csr_array, size: int) -> sp.csr_array:
+    padded = sp.csr_array(matrix, copy=True)
+    padded.resize(size, size)
+    return padded
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
     """(E + z A)⁻¹ = columns · middle⁻¹ · rows, where `factors` are those of the constant term of `middle`.
+
+    For a matrix with a term of low rank the series have a border, which blocks neither have nor get.
 
     Attributes:
         finite: The number of finite eigenvalues.
@@ -109,9 +128,11 @@ class Split:
         if balanced.row_scales is None or balanced.state_scales is None:
             return self
         rows, states = (
-            Series.of(sp.diags_array(1 / scales)) for scales in (balanced.row_scales, balanced.state_scales)
+            Series.of(sp.diags_array(np.append(1 / scales, np.ones(self.mass.size - len(scales)))))
+            for scales in (balanced.row_scales, balanced.state_scales)
         )
-        return replace(self, mass=Series.of(balanced.mass), rows=self.rows @ rows, columns=states @ self.columns)
+        mass = Series.of(_padded(balanced.mass, self.mass.size))
+        return replace(self, mass=mass, rows=self.rows @ rows, columns=states @ self.columns)
 
     def left(self, block: Block) -> Block:
         """P_l block."""
@@ -141,6 +162,9 @@ class Split:
     def _coefficients(self, outer: Series, inner: Series, block: Block, powers: list[int]) -> list[Block]:
         """Those of outer · middle⁻¹ · inner · block, by substitution from the lowest power up."""
         solved: dict[int, Block] = {}
+        size = len(block)
+        if size < self.mass.size:
+            block = np.pad(block, [(0, self.mass.size - size), (0, 0)])
         zero = np.zeros(block.shape, np.result_type(block, self.middle.term(0).dtype), order="F")
 
         def convolved(series: Series, power: int) -> Block:
@@ -152,7 +176,7 @@ class Split:
             if source.any():
                 pieces = np.array_split(source, min(threads.count(), source.shape[1]), axis=1)
                 solved[power] = np.hstack(threads.each(self.factors.solve, pieces))
-        return [convolved(outer, power) for power in powers]
+        return [convolved(outer, power)[:size] for power in powers]
 
 
 def _is_plainly_invertible(pencil: Pencil) -> bool:

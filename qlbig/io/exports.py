@@ -77,6 +77,8 @@ def write_variables(variables: Mapping[str, ArrayLike], path: FilePath) -> None:
 def _recipe(X: ImplicitMatrix) -> dict:
     """X solves A X F + E X B = S + left core rightᵀ by ADI with the `shifts`."""
     variables = pencil_matrices(X) | {"shifts": np.reshape(X.adi.steps, (-1, 2)), "S": sp.csr_array(X.shape)}
+    for name in [name for name, matrix in variables.items() if isinstance(matrix, LowRank)]:
+        variables |= {f"{name}_{part}": array for part, array in parts_of(variables.pop(name)).items()}
     for weight, matrix in X.source.parts:
         if isinstance(matrix, LowRank):
             variables |= parts_of(matrix * weight)

@@ -14,7 +14,7 @@ from qlbig.implicit.adi import Adi
 from qlbig.implicit.matrix import ImplicitMatrix
 from qlbig.implicit.sides import sides_of
 from qlbig.implicit.source import Source
-from qlbig.lowrank import LowRank
+from qlbig.lowrank import LowRank, PlusLowRank
 from qlbig.matrices.operands import as_matrix, require_shape
 from qlbig.runtime.arrays import is_sparse
 from qlbig.runtime.memory import Budget
@@ -25,7 +25,7 @@ FACTORS = ("left", "core", "right")
 
 
 def pencil_matrices(X: ImplicitMatrix) -> dict[str, Matrix]:
-    """A and B, and E and F unless they are identities."""
+    """A and B, and E and F unless they are identities. A term of low rank stands apart, as in `A_update`."""
     sides = X.adi.left, X.adi.right
     if X.source.borrowed or any(side.pencil.borrowed for side in sides):
         raise InputError(
@@ -33,7 +33,13 @@ def pencil_matrices(X: ImplicitMatrix) -> dict[str, Matrix]:
             "give the equation's matrices as sparse ones, or save X.tosparse()"
         )
     named = zip("AEBF", (*sides[0].pencil.parts, *sides[1].pencil.parts), strict=True)
-    return {name: sp.csr_array(matrix) for name, matrix in named if matrix is not None}
+    matrices: dict[str, Matrix] = {}
+    for name, matrix in named:
+        if isinstance(matrix, PlusLowRank):
+            matrices |= {name: sp.csr_array(matrix.base), f"{name}_update": matrix.update}
+        elif matrix is not None:
+            matrices[name] = sp.csr_array(matrix)
+    return matrices
 
 
 def parts_of(matrix: Matrix) -> dict[str, np.ndarray]:
@@ -78,6 +84,10 @@ def matrix_reader(
         return as_matrix(array(f"{name}/entries"), name)
 
     A, B, E, F = (stored(f"adi/{name}") if name in "AB" or name in names_in("adi") else None for name in "ABEF")
+    A, B = (
+        factored(array, f"adi/{name}_update") + matrix if f"{name}_update" in names_in("adi") else matrix
+        for name, matrix in (("A", A), ("B", B))
+    )
     data = [stored(f"adi/data/{index}") for index in range(len(names_in("adi/data")))]
     equation = Equation(A, B, None, data[0] if data else None, mass=(E, F))
     for each in data:

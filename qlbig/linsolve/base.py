@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -115,10 +116,16 @@ class Direct(Backend):
     def prepare(self, shift: complex) -> Solve:
         return self.factorise(shift)
 
+    def with_values(self, pencil: Pencil) -> Direct:
+        """For a pencil with the same stored entries and the same symmetry, which shares the analysis."""
+        twin = copy.copy(self)
+        twin.pencil = pencil
+        return twin
+
 
 @runtime_checkable
 class BringsBackend(Protocol):
-    """A matrix whose own library solves with it."""
+    """A matrix that is best solved with in a way of its own."""
 
     def shifted_backend(self, pencil: Pencil, linear_solver: str) -> Backend: ...
 

@@ -67,6 +67,8 @@ def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, r
 def choose_factorisation(pencil: Pencil, linear_solver: str | Factory, columns: int, room: float) -> Backend:
     """For shifts on or near an eigenvalue, where no iteration converges. A caller's own solver is kept."""
     if pencil.sparse and not callable(linear_solver):
+        if isinstance(pencil.matrix, BringsBackend):
+            return pencil.matrix.shifted_backend(pencil, "auto")
         return direct_backend(pencil)
     return choose_backend(pencil, linear_solver, columns, room)
 

@@ -53,7 +53,8 @@ _known: WeakKeyDictionary[Pencil, Structure] = WeakKeyDictionary()
 
 
 def structure_of(pencil: Pencil) -> Structure:
-    """The structure of a sparse pencil, found once."""
+    """The structure of a sparse pencil, found once. A term of low rank is never factorised, and does not count."""
+    pencil = pencil.without_update
     if pencil not in _known:
         _known[pencil] = _analyse(pencil)
     return _known[pencil]

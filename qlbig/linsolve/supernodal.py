@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -121,9 +121,7 @@ class Supernodal(Direct):
         with self._analysing:
             if self._analysis is not None:
                 return
-            # rslab reads by columns: the rows of the transpose, or of a symmetric matrix's upper triangle.
-            parts = self.pencil.matrix, mass_of(self.pencil)
-            matrix, mass = aligned(*(sp.csr_array(part.T) if self._triangles == 2 else _upper(part) for part in parts))
+            matrix, mass = self._by_columns(self.pencil)
             # The rows are matched by size, for a shift that is small but does not vanish; magnitudes cannot cancel.
             sizes, masses = np.abs(matrix.data), np.abs(mass)
             typical = sizes + masses * (1e-3 * (sizes.max(initial=0) or 1) / (masses.max(initial=0) or 1))
@@ -144,6 +142,19 @@ class Supernodal(Direct):
         found = superlu.factorise(shift)
         self._superlu = superlu
         return found
+
+    def with_values(self, pencil: Pencil) -> Direct:
+        self.analyse()
+        assert self._analysis is not None
+        twin: Any = super().with_values(pencil)
+        matrix, mass = self._by_columns(pencil)
+        twin._analysis = self._analysis[0], matrix.data, mass
+        return twin
+
+    def _by_columns(self, pencil: Pencil) -> tuple[sp.csr_array, np.ndarray]:
+        """As rslab reads them: the rows of the transpose, or of a symmetric matrix's upper triangle."""
+        parts = pencil.matrix, mass_of(pencil)
+        return aligned(*(sp.csr_array(part.T) if self._triangles == 2 else _upper(part) for part in parts))
 
     def _dissection_pays(self) -> bool:
         saved = DISSECTION_SAVES * FLOP_WORK * self._triangles * self._fill.flops

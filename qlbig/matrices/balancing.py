@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from qlbig.lowrank import LowRank
-from qlbig.matrices.updated import PlusLowRank
+from qlbig.lowrank import LowRank, PlusLowRank
+from qlbig.matrices.operands import of_same_kind
 from qlbig.runtime.arrays import is_sparse
 from qlbig.runtime.types import Block, Matrix
 
@@ -39,6 +39,8 @@ def scales_for(
 
     Where the units are odd they say nothing of how uncoupled parts compare, so `data_sizes`, one for each row, does.
     """
+    if isinstance(matrix, PlusLowRank):
+        matrix = cast(sp.csr_array, matrix.base)
     with np.errstate(all="ignore"):
         weights, pivots = _weights(matrix, mass)
         rows = states = np.divide(1, np.sqrt(pivots), out=np.ones(len(pivots)), where=pivots > 0)
@@ -84,7 +86,7 @@ def scaled(matrix: Matrix, rows: Scales, columns: Scales) -> Matrix:
     )
     if isinstance(matrix, LinearOperator):
         return aslinearoperator(before) @ matrix @ aslinearoperator(after)
-    return (before @ matrix @ after).sorted_indices()
+    return of_same_kind((before @ matrix @ after).sorted_indices(), matrix)
 
 
 def scaled_rows(block: Block, scales: Scales) -> Block:

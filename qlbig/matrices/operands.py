@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from qlbig.errors import InputError
-from qlbig.lowrank import LowRank
+from qlbig.lowrank import LowRank, PlusLowRank
 from qlbig.runtime import door
 from qlbig.runtime.arrays import as_array, as_sparse, is_sparse, require_finite, shape_text
 from qlbig.runtime.door import is_split
@@ -75,7 +75,10 @@ def placement_of(*values: object) -> Placement:
 
 
 def as_matrix(value: MatrixLike, name: str) -> Any:
-    """A finite, read-only copy as a CSR array, a 2-D array or a `LowRank`. An operator is kept as it is."""
+    """A finite, read-only copy as a CSR array, a 2-D array a `LowRank` or a sum of those. An operator is kept."""
+    if isinstance(value, PlusLowRank):
+        base, update = as_matrix(value.base, name), as_matrix(value.update, name)
+        return value if base is value.base and update is value.update else PlusLowRank(base, update)
     if isinstance(value, LinearOperator) or _is_checked(value):
         return value
     if not isinstance(value, LowRank):
@@ -87,7 +90,7 @@ def as_matrix(value: MatrixLike, name: str) -> Any:
         right = left if value.right is value.left else _frozen(value.right, f"{name}'s right factor")
         matrix: Any = LowRank(left, right, _frozen(value.core, f"{name}'s core"), layout=value.layout)
     elif is_sparse(value) and value.ndim == 2:
-        matrix = as_sparse(value, name)
+        matrix = of_same_kind(as_sparse(value, name), value)
         require_finite(matrix, name)
         for part in (matrix.data, matrix.indices, matrix.indptr):
             part.flags.writeable = False
@@ -99,6 +102,11 @@ def as_matrix(value: MatrixLike, name: str) -> Any:
         return _frozen(array, name)
     setattr(matrix, _MARK, True)
     return matrix
+
+
+def of_same_kind(entries: sp.csr_array, source: Any) -> sp.csr_array:
+    """A matrix that was made from one that brings its own back end keeps it."""
+    return type(source)(entries) if hasattr(source, "shifted_backend") else entries
 
 
 def require_shape(matrix: Matrix, shape: tuple[int, int], name: str, reason: str) -> None:

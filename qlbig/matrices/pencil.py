@@ -12,10 +12,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from qlbig.errors import InputError
-from qlbig.lowrank import LowRank, conjugate
+from qlbig.lowrank import LowRank, PlusLowRank, conjugate, conjugated
 from qlbig.matrices.balancing import Scales, inverted, scaled, scaled_rows
-from qlbig.matrices.operands import is_complex, rows_of
-from qlbig.matrices.updated import PlusLowRank, conjugated
+from qlbig.matrices.operands import is_complex, of_same_kind, rows_of
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON, is_sparse
 from qlbig.runtime.rows import Rows
@@ -180,6 +179,9 @@ class Pencil:
         """Whether the entries are the same. Operators have none to compare, so their products must do."""
         if self.sparse and other.sparse:
             return _same_entries(self.matrix, other.matrix) and _same_entries(self.mass, other.mass)
+        if self.update is not None and other.update is not None:
+            factors = ((getattr(each.update, part) for each in (self, other)) for part in ("left", "core", "right"))
+            return all(np.array_equal(*pair) for pair in factors) and self.without_update.equals(other.without_update)
         if self.borrowed or other.borrowed:
             return self._signature == other._signature
         return not self.sparse and not other.sparse and self.distance(other, conjugated=False) == 0
@@ -211,6 +213,8 @@ def multiply(matrix: Matrix, block: np.ndarray) -> np.ndarray:
         return np.zeros((matrix.shape[0] if is_sparse(matrix) else len(block), 0), block.dtype)
     if np.iscomplexobj(block) and not is_complex(matrix):
         return by_components(lambda part: multiply(matrix, part), block)
+    if isinstance(matrix, PlusLowRank):
+        return np.asfortranarray(multiply(matrix.base, block) + matrix.update @ block)
     if not is_sparse(matrix):
         return np.array(matrix @ block, dtype=np.result_type(matrix.dtype, block), order="F")
     if block.size <= CACHED_ENTRIES:
@@ -281,7 +285,7 @@ def _has_entries(matrix: Matrix) -> bool:
 
 
 def _by_rows(matrix: Matrix) -> Any:
-    return sp.csr_array(matrix) if _has_entries(matrix) else matrix
+    return of_same_kind(sp.csr_array(matrix), matrix) if _has_entries(matrix) else matrix
 
 
 def _same_entries(first: Any, second: Any) -> bool:

@@ -110,10 +110,10 @@ def balanced_pencils(equation: Equation, pencils: tuple[Pencil, Pencil]) -> tupl
 
     def balanced(pencil: Pencil, matrices: list[Matrix]) -> Pencil:
         sizes = (lambda: np.max(list(map(row_sizes, matrices)), axis=0)) if matrices else None
-        found = scales_for(pencil.matrix, pencil.mass, sizes) if pencil.sparse else None
+        found = scales_for(pencil.matrix, pencil.mass, sizes) if pencil.without_update.sparse else None
         return pencil.scaled(*found) if found else pencil
 
     left = balanced(pencils[0], data)
-    if pencils[0].distance(pencils[1], conjugated=True) <= SAME_TO_ROUNDING and pencils[1].sparse:
+    if pencils[0].distance(pencils[1], conjugated=True) <= SAME_TO_ROUNDING and pencils[1].without_update.sparse:
         return left, pencils[1].scaled(left.row_scales, left.state_scales)
     return left, balanced(pencils[1], [matrix.T for matrix in data])

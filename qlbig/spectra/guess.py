@@ -27,7 +27,7 @@ def estimate_spectrum(pencil: Pencil) -> Spectrum:
         rough, smooth = np.nan_to_num(rows.dot(probes, product).diagonal() / rows.dot(probes, weighed).diagonal())
         typical = float(np.nan_to_num(rows.norms(product)[0] / rows.norms(weighed)[0], posinf=0)) or 1.0
     highest = 2 * typical
-    if pencil.sparse:
+    if pencil.without_update.sparse:
         masses = np.ones(rows.size) if pencil.mass is None else np.abs(pencil.mass.diagonal())
         ratios = np.abs(pencil.matrix.diagonal()[masses > 0]) / masses[masses > 0]
         highest = max(highest, 2 * ratios.max(initial=0))
