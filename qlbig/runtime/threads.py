@@ -5,6 +5,7 @@ BLAS is held to one thread meanwhile: its own workers spin between calls and wou
 
 from __future__ import annotations
 
+import contextvars
 import functools
 import os
 import threading
@@ -159,3 +160,17 @@ def each(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
             return function(item)
 
     return list(_local.pool.map(call, items))
+
+
+def side_by_side(calls: list[Callable[[], object]]) -> None:
+    """For calls that are too short to leave this thread waiting, so it makes the first itself."""
+    if count() == 1 or len(calls) < 2:
+        for call in calls:
+            call()
+        return
+    others = [_local.pool.submit(contextvars.copy_context().run, call) for call in calls[1:]]
+    try:
+        calls[0]()
+    finally:
+        for other in others:
+            other.result()

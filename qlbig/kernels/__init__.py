@@ -1,0 +1,1 @@
+"""Loops that Numba compiles, each beside the NumPy formula that it must equal."""

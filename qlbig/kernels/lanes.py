@@ -1,0 +1,71 @@
+"""Blocks whose columns lie side by side, so that a row fills one vector register and a pass over a matrix serves all.
+
+A loop sees such a block as a list of vectors, on which arithmetic goes lane by lane and widens as NumPy's does. The
+functions below say what it may do with them; `simd.py` gives the machine code for each.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+Lanes = np.ndarray
+"""Rows by lanes, in C order. Numbers that differ from lane to lane are such a block of one row."""
+
+Vector = Any
+"""One row of such a block."""
+
+# Eight real or four complex numbers in double precision fill a cache line, and the widest registers.
+LINE_BYTES = 64
+
+
+def lane_count(dtype: DTypeLike) -> int:
+    return LINE_BYTES // np.result_type(dtype, float).itemsize
+
+
+def new_lanes(rows: int, width: int, dtype: DTypeLike) -> Lanes:
+    """Of zeros. No row straddles two cache lines."""
+    size = rows * width * np.dtype(dtype).itemsize
+    memory = np.zeros(size + LINE_BYTES, np.uint8)
+    start = -memory.ctypes.data % LINE_BYTES
+    return memory[start : start + size].view(dtype).reshape(rows, width)
+
+
+def lane_dots(x: Lanes, y: Lanes) -> np.ndarray:
+    """xᴴ y for each lane, in double precision, for the formulas."""
+    return np.einsum("il,il->l", x.conj(), y, dtype=np.result_type(x, y, float))
+
+
+def as_vectors(block: Lanes) -> np.ndarray:
+    """With the width in its type, where the compiler can see it."""
+    return block.view(_vector_type(block.dtype, block.shape[1])).ravel()
+
+
+def row(block: Lanes, index: int) -> Vector:
+    return block[index]
+
+
+def store(block: Lanes, index: int, vector: Vector) -> None:
+    """Rounds to the block's precision."""
+    block[index] = vector
+
+
+def zeros_for(values: np.ndarray, block: Lanes) -> Vector:
+    """The start of a sum of products of these values and the block's rows."""
+    return np.zeros(block.shape[1], np.result_type(values, block))
+
+
+def conj(vector: Vector) -> Vector:
+    return vector.conj()
+
+
+def prefetch(block: Lanes, index: int) -> None:
+    """Says that this row will soon be read."""
+
+
+@functools.cache
+def _vector_type(dtype: np.dtype, width: int) -> np.dtype:
+    return np.dtype([("lanes", dtype, (width,))])

@@ -1,0 +1,228 @@
+"""Products and Gauss-Seidel sweeps with matrix + shift · mass, where each lane has a shift of its own.
+
+No shifted matrix is formed, so one pass over the pencil serves all lanes. Each kernel works on the rows from `first` up
+to `last`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve_triangular
+
+from qlbig.kernels.kernel import helper, kernel
+from qlbig.kernels.lanes import Lanes, Vector, conj, lane_dots, row, store, zeros_for
+
+
+class Entries(NamedTuple):
+    """A matrix in CSR form, and perhaps a mass with the same pattern. Unsigned indices spare a test for their sign."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    matrix: np.ndarray
+    mass: np.ndarray | None
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array, mass: np.ndarray | None = None) -> Entries:
+        starts, columns = (part.view(f"u{part.itemsize}") for part in (matrix.indptr, matrix.indices))
+        return cls(starts, columns, matrix.data, mass)
+
+    def rows(self, first: int, last: int, values: np.ndarray, width: int) -> sp.csr_array:
+        """These rows of the matrix or of the mass, whichever has the values, for SciPy."""
+        starts, columns = (part.view(f"i{part.itemsize}") for part in (self.starts[first : last + 1], self.columns))
+        own = slice(starts[0], starts[-1])
+        return sp.csr_array((values[own], columns[own], starts - starts[0]), (last - first, width))
+
+
+class Diagonal(NamedTuple):
+    matrix: np.ndarray
+    mass: np.ndarray
+
+
+def _times(first: int, last: int, entries: Entries, shifts: Lanes | None, x: Lanes) -> np.ndarray:
+    product = entries.rows(first, last, entries.matrix, len(x)) @ x
+    return product if entries.mass is None else product + shifts * (entries.rows(first, last, entries.mass, len(x)) @ x)
+
+
+def _pivots(first: int, last: int, diagonal: Diagonal, shifts: Lanes) -> np.ndarray:
+    return diagonal.matrix[first:last, None] + shifts * diagonal.mass[first:last, None]
+
+
+def _substituted(
+    first: int, last: int, part: Entries, diagonal: Diagonal, shifts: Lanes, b: Lanes, lower: bool
+) -> Lanes:
+    """(diagonal + part)⁻¹ b, with the part's columns from `first` up to `last`."""
+    width = int(part.columns.max(initial=last)) + 1
+    matrix, mass = (
+        0 if values is None else part.rows(first, last, values, width)[:, first:last] for values in part[2:]
+    )
+    x = np.empty_like(b)
+    for shift in np.unique(shifts):
+        lanes, pivots = shifts[0] == shift, _pivots(first, last, diagonal, shift)
+        triangle = sp.csr_array(matrix if part.mass is None else matrix + shift * mass) / pivots
+        x[:, lanes] = spsolve_triangular(triangle.tocsr(), b[:, lanes] / pivots, lower, unit_diagonal=True)
+    return x
+
+
+@helper
+def _row_times(entries: Entries, mass: np.ndarray | None, shift: Vector, x: Lanes, i: int) -> Vector:
+    """The compiler drops a branch only for an argument that is `None`, so the mass is one of its own."""
+    starts, columns, matrix, _ = entries
+    total = zeros_for(matrix, x)
+    if mass is None:
+        for k in range(starts[i], starts[i + 1]):
+            total = total + matrix[k] * row(x, columns[k])
+        return total
+    of_mass = zeros_for(mass, x)
+    for k in range(starts[i], starts[i + 1]):
+        neighbour = row(x, columns[k])
+        total = total + matrix[k] * neighbour
+        of_mass = of_mass + mass[k] * neighbour
+    return total + shift * of_mass
+
+
+@helper
+def _over_pivot(vector: Vector, diagonal: Diagonal, shift: Vector, i: int) -> Vector:
+    """The division does not wait for the vector, and so stays out of a sweep's chain of dependence."""
+    return vector * (np.float32(1) / (diagonal.matrix[i] + shift * diagonal.mass[i]))
+
+
+def _multiply(first: int, last: int, entries: Entries, x: Lanes, y: Lanes) -> None:
+    y[first:last] = _times(first, last, entries, None, x)
+
+
+@kernel(_multiply)
+def multiply(first: int, last: int, entries: Entries, x: Lanes, y: Lanes) -> None:
+    """y = matrix x."""
+    for i in range(first, last):
+        store(y, i, _row_times(entries, None, None, x, i))
+
+
+def _add_product(first: int, last: int, entries: Entries, x: Lanes, y: Lanes) -> None:
+    y[first:last] += _times(first, last, entries, None, x)
+
+
+@kernel(_add_product)
+def add_product(first: int, last: int, entries: Entries, x: Lanes, y: Lanes) -> None:
+    """y += matrix x."""
+    for i in range(first, last):
+        store(y, i, row(y, i) + _row_times(entries, None, None, x, i))
+
+
+def _shifted_product(
+    first: int,
+    last: int,
+    entries: Entries,
+    lumped: np.ndarray,
+    shifts: Lanes,
+    x: Lanes,
+    y: Lanes,
+    w: Lanes,
+    dots: Lanes,
+) -> None:
+    own = slice(first, last)
+    y[own] = product = _times(first, last, entries, shifts, x) + shifts * lumped[own, None] * x[own]
+    dots[:2] = lane_dots(w[own], product), lane_dots(product, product)
+
+
+@kernel(_shifted_product)
+def shifted_product(
+    first: int,
+    last: int,
+    entries: Entries,
+    lumped: np.ndarray,
+    shifts: Lanes,
+    x: Lanes,
+    y: Lanes,
+    w: Lanes,
+    dots: Lanes,
+) -> None:
+    """y = (matrix + shift · (mass + diag(lumped))) x, with wᴴ y and yᴴ y."""
+    shift, with_w, with_itself = row(shifts, 0), row(dots, 0), row(dots, 1)
+    for i in range(first, last):
+        product = _row_times(entries, entries.mass, shift, x, i) + shift * lumped[i] * row(x, i)
+        store(y, i, product)
+        with_w = with_w + conj(row(w, i)) * product
+        with_itself = with_itself + conj(product) * product
+    store(dots, 0, with_w)
+    store(dots, 1, with_itself)
+
+
+def _divide(first: int, last: int, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes, dots: Lanes) -> None:
+    x[first:last] = b[first:last] / _pivots(first, last, diagonal, shifts)
+    dots[0] = lane_dots(b[first:last], x[first:last])
+
+
+@kernel(_divide)
+def divide(first: int, last: int, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes, dots: Lanes) -> None:
+    """x = diagonal⁻¹ b, with bᴴ x."""
+    shift, dot = row(shifts, 0), row(dots, 0)
+    for i in range(first, last):
+        store(x, i, _over_pivot(row(b, i), diagonal, shift, i))
+        dot = dot + np.float64(1) * conj(row(b, i)) * row(x, i)
+    store(dots, 0, dot)
+
+
+def _sweep_down(first: int, last: int, lower: Entries, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes) -> None:
+    x[first:last] = _substituted(first, last, lower, diagonal, shifts, b[first:last], lower=True)
+
+
+@kernel(_sweep_down)
+def sweep_down(first: int, last: int, lower: Entries, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes) -> None:
+    """x = (diagonal + lower)⁻¹ b: a forward sweep that starts from zero."""
+    shift = row(shifts, 0)
+    for i in range(first, last):
+        store(x, i, _over_pivot(row(b, i) - _row_times(lower, lower.mass, shift, x, i), diagonal, shift, i))
+
+
+def _leftover(first: int, last: int, upper: Entries, shifts: Lanes, x: Lanes, r: Lanes) -> None:
+    r[first:last] = -_times(first, last, upper, shifts, x)
+
+
+@kernel(_leftover)
+def leftover(first: int, last: int, upper: Entries, shifts: Lanes, x: Lanes, r: Lanes) -> None:
+    """r = −upper x, which is the residual after `sweep_down`."""
+    shift = row(shifts, 0)
+    for i in range(first, last):
+        store(r, i, np.float32(-1) * _row_times(upper, upper.mass, shift, x, i))
+
+
+def _sweep_up(
+    first: int,
+    last: int,
+    lower: Entries,
+    upper: Entries,
+    diagonal: Diagonal,
+    shifts: Lanes,
+    b: Lanes,
+    x: Lanes,
+    dots: Lanes,
+) -> None:
+    own, outside = slice(first, last), x.copy()
+    outside[own] = 0
+    rest = b[own] - _times(first, last, lower, shifts, x) - _times(first, last, upper, shifts, outside)
+    x[own] = _substituted(first, last, upper, diagonal, shifts, rest, lower=False)
+    dots[0] = lane_dots(b[own], x[own])
+
+
+@kernel(_sweep_up)
+def sweep_up(
+    first: int,
+    last: int,
+    lower: Entries,
+    upper: Entries,
+    diagonal: Diagonal,
+    shifts: Lanes,
+    b: Lanes,
+    x: Lanes,
+    dots: Lanes,
+) -> None:
+    """x = (diagonal + upper)⁻¹ (b − lower x): a backward sweep, with bᴴ x."""
+    shift, dot = row(shifts, 0), row(dots, 0)
+    for i in range(last - 1, first - 1, -1):
+        rest = row(b, i) - _row_times(lower, lower.mass, shift, x, i) - _row_times(upper, upper.mass, shift, x, i)
+        store(x, i, _over_pivot(rest, diagonal, shift, i))
+        dot = dot + np.float64(1) * conj(row(b, i)) * row(x, i)
+    store(dots, 0, dot)
