@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import logging
+import os
 import threading
 import types as python_types
 from collections.abc import Callable, Sequence
@@ -24,7 +25,7 @@ from numba.extending import register_jitable
 from qlbig.kernels import simd  # noqa: F401  (it teaches Numba the vectors)
 
 # Without Numba's runtime a loop cannot allocate, and counts no references to its arrays.
-SETTINGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 _compiling = threading.Lock()
 _registered: set[Callable[..., Any]] = set()
@@ -57,8 +58,8 @@ def _kept(dispatcher: Any, signature: tuple[numba.types.Type, ...]) -> Callable[
 def _type_of(value: Any) -> numba.types.Type:
     """One version serves read-only arrays too, and matrices in any layout."""
     if isinstance(value, np.ndarray):
-        layout = "C" if value.ndim == 1 and value.flags.c_contiguous else "A"
-        return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, layout)
+        is_plain = value.ndim == 1 and value.flags.c_contiguous
+        return numba.typeof(value).copy(layout="C" if is_plain else "A", readonly=False)
     if isinstance(value, tuple):
         return numba.types.BaseTuple.from_types(list(map(_type_of, value)), type(value))
     return numba.typeof(value)
@@ -80,7 +81,7 @@ def _named_for(loop: Any, signature: tuple[numba.types.Type, ...]) -> Callable[.
 def _surroundings() -> bytes:
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     processor = llvmlite.binding.get_host_cpu_name(), numba.core.codegen.get_host_cpu_features()
-    versions = numba.__version__, numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    versions = numba.__version__, os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
     return hashlib.sha256(b"".join(sources) + repr((processor, versions)).encode()).digest()
 
 

@@ -80,7 +80,7 @@ class Kernel:
         return [kind == "Lanes" for name, kind in self.loop.__annotations__.items() if name != "return"]
 
 
-def _kind(value: Any) -> Hashable:
+def _kind(value: Any) -> Any:
     """All that the compiled code depends on."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.ndim == 1 and value.flags.c_contiguous
