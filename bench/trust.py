@@ -23,10 +23,14 @@ from bench.trust_draws import Draw
 # A converged result is wrong if it is off by more than this many times its stated error.
 ALLOWANCE = 3.0
 LEAST_CONVERGED = 0.98
+# A tenth of the default draws are large: those whose seed ends in this digit.
+LARGE_DIGIT = 5
 
 
 def verdict(seed: int, kind: str = "draws", **options: Any) -> tuple[str, str]:
     """ "right", "wrong", "false error" or "stopped", and the particulars. `options` replace those that are drawn."""
+    if kind == "draws" and seed % 10 == LARGE_DIGIT:
+        kind = "large"
     source = importlib.import_module(f"bench.trust_{kind}")
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", qlbig.ConvergenceWarning)

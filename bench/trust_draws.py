@@ -77,9 +77,9 @@ def draw(seed: int) -> Draw:
     if f in LINEAR:
         # A slow mode leaves N some six digits, so f(N) within 1e-2 of 1 is as near as double precision can solve.
         gap = 10 ** rng.uniform(-2 if "slow" in (kind, other) else -6, -1) if f == "near one" else rng.uniform(0.3, 2.5)
-        functionals, weights, answer = _linear(rng, f, gap, M, [N for _, N in terms], states, others)
+        functionals, weights, answer = linear_terms(rng, f, gap, M, [N for _, N in terms], states, others)
     else:
-        functionals, weights, answer = _nonlinear(rng, f, M, terms[0][1])
+        functionals, weights, answer = nonlinear_term(rng, f, M, terms[0][1])
     C = [-weight * matrix for weight, (matrix, _) in zip(weights, terms, strict=True)]
     if n < 100 and rng.random() < 0.1:
         D = D.toarray()
@@ -210,7 +210,7 @@ def _reference_solver(left: Side, right: Side, matrices: list[Any]) -> Callable[
     return solve
 
 
-def _linear(
+def linear_terms(
     rng: Generator, f: str, gap: float, M: np.ndarray, N: list[np.ndarray], states: np.ndarray, others: np.ndarray
 ) -> Any:
     n, m = M.shape
@@ -233,7 +233,7 @@ def _linear(
     return [functional for functional, _ in pairs], weights, lambda _: (sigma if N else 0.0, X, 0.0)
 
 
-def _nonlinear(rng: Generator, f: str, M: np.ndarray, N: np.ndarray) -> Any:
+def nonlinear_term(rng: Generator, f: str, M: np.ndarray, N: np.ndarray) -> Any:
     n, m = M.shape
     H, offset = rng.standard_normal((m, n)), sp.diags_array(rng.uniform(1, 3, n))
     functional, value = {
