@@ -16,6 +16,7 @@ from qlbig.matrices.operands import adjoint, as_matrix, rows_of
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime import door, threads
+from qlbig.runtime.arrays import sigma_text
 from qlbig.runtime.progress import progress_display
 from qlbig.runtime.signals import Stopped
 from qlbig.runtime.types import MatrixLike
@@ -88,7 +89,7 @@ def solve(equation: Equation, **options: Any) -> Result:
 
 
 def solve_all(equation: Equation, **options: Any) -> list[Result]:
-    """Every solution where f has a closed form, complex ones too; otherwise every one found in `bracket`."""
+    """Every solution where f has a closed form, complex ones too; otherwise every one that a search finds."""
     return _announced(Solver(**options)._results(equation, every=True), every=True)
 
 
@@ -122,7 +123,7 @@ def _announced(results: list[Result], every: bool) -> list[Result]:
         if not result.converged:
             warnings.warn(f"{result.status.name}: {result.message}", ConvergenceWarning, stacklevel=3)
         elif result.other_sigmas and not every:
-            others = ", ".join(f"{sigma:.6g}" for sigma in result.other_sigmas)
-            message = f"σ = {result.sigma:.6g} is one of several roots; the others are {others}"
+            others = ", ".join(map(sigma_text, result.other_sigmas))
+            message = f"σ = {sigma_text(result.sigma)} is one of several roots; the others are {others}"
             warnings.warn(f"{message}. Choose with sigma0, or call solve_all", MultipleSolutionsWarning, stacklevel=3)
     return results

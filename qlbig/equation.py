@@ -22,6 +22,9 @@ from qlbig.runtime.types import Matrix, MatrixLike
 
 Mass = MatrixLike | tuple[MatrixLike | None, MatrixLike | None] | None
 
+# A Jacobian evaluates each of k terms k times, and the starts that a search for roots needs grow faster still.
+MAX_NONLINEAR_TERMS = 16
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equation:
@@ -35,9 +38,10 @@ class Equation:
             the equation is split over its MPI ranks, all of which must make this call.
         B: m × m, likewise.
         C: n × m: a `LowRank`, a full matrix, dense or sparse, or a `LinearOperator`. A list gives several
-            linear terms, and `None` the Sylvester equation.
+            terms, and `None` the Sylvester equation.
         D: n × m, like one C.
-        f: An expression in X, a functional, or any function of X as a `LowRank`; a list of linear ones for a list of C.
+        f: An expression in X, a functional, or any function of X as a `LowRank`; a list of them for a list of C,
+            of which at most 16 may be nonlinear.
         mass: E, which stands for (E, Eᴴ), or the pair (E, F), either of which may be `None`.
         names: The matrices that an expression mentions besides X.
     """
@@ -133,8 +137,8 @@ class Equation:
         else:
             self._set(C=self._data(self.C, "C", place))
             terms = ((self._functional(self.f, place), self.C),)
-        if len(terms) > 1 and not all(f.linear for f, _ in terms):
-            raise InputError("f: with several terms every f must be linear, such as trace(X) or trace(H @ X)")
+        if (count := sum(not f.linear for f, _ in terms)) > MAX_NONLINEAR_TERMS:
+            raise InputError(f"f: at most {MAX_NONLINEAR_TERMS} terms may be nonlinear, but {count} are")
         self._set(terms=terms)
 
     def _functional(self, f: object, place: Placement) -> Functional:

@@ -46,8 +46,8 @@ class Options:
         estimator: How trace(ψ(X)) is evaluated: "auto", "exact", "hutchinson" or "hutch++".
         probes: The number of probe vectors in all; by default as many as `sigma_rtol` needs.
         seed: Seeds the probes.
-        sigma0: A start for σ, which chooses among several solutions.
-        bracket: An interval in which σ is sought.
+        sigma0: A start for σ, which chooses among several solutions; for several terms a vector, or one number for all.
+        bracket: An interval in which the σ of each nonlinear term is sought.
         maxiter: The most Krylov steps.
         sigma_maxiter: The most steps of the iteration for σ.
         max_memory: The process's peak resident memory, in bytes or as text such as "2GB" or "2GiB".
@@ -68,7 +68,7 @@ class Options:
     estimator: str = "auto"
     probes: int | None = None
     seed: int = 0
-    sigma0: complex | None = None
+    sigma0: Any = None
     bracket: tuple[float, float] | None = None
     maxiter: int = 500
     sigma_maxiter: int = 500
@@ -93,6 +93,14 @@ class Options:
         if options.poles is not None and options.method in ("extended", "dense"):
             raise InputError(f"poles belong to method='rational', but method is {options.method!r}")
         return options
+
+    def for_terms(self, count: int) -> Options:
+        """These options for an equation with so many terms: a `sigma0` for one term is a number."""
+        if not isinstance(self.sigma0, tuple):
+            return self
+        if len(self.sigma0) != count:
+            raise InputError(f"sigma0 must have one entry for each term, {count}, but has {len(self.sigma0)}")
+        return dataclasses.replace(self, sigma0=self.sigma0[0]) if count == 1 else self
 
     def sigma_tolerance(self, sampled: bool) -> float:
         """`sigma_rtol`, or its default."""
@@ -157,7 +165,11 @@ def _checked(name: str, value: Any) -> Any:
         require(len(ends) == 2 and ends[0] < ends[1], "two finite numbers, the lower first")
         return float(ends[0]), float(ends[1])
     elif name == "sigma0":
-        require(_is_finite(value, Complex), "a finite number")
+        if _is_finite(value, Complex):
+            return value
+        starts = _numbers(value, Complex)
+        require(starts, "a finite number, or a list with one for each term")
+        return starts
     elif name == "max_memory":
         return parse_bytes(value)
     elif name == "callback":

@@ -27,19 +27,21 @@ class Result:
         M: L⁻¹(D), for the Sylvester operator L.
         N: −L⁻¹(C); a list for several terms, and zero for a Sylvester equation.
         sigma: f(X), or its estimate where f is sampled; an array for several terms.
-        sigma_error: Half-width of a 95% interval for the exact σ; for several terms, the largest of them.
+        sigma_error: Half-width of a 95% interval for the exact σ; for several terms, the largest of them. Where
+            several are sampled and some f is nonlinear, it covers all of them at once.
         residual: ‖R‖ / max(‖D‖, ‖σ C‖) for this X and this σ, computed from the factors; from the implicit
             method an upper confidence bound, by probes.
         error: The estimated ‖X − X*‖ / ‖X‖, for the exact solution X*; NaN in a result of release 0.1.0.
         status: Why the solver stopped.
-        rate: The slope of f(M + σ N) at the solution; for several terms, the dominant eigenvalue of [fᵢ(Nⱼ)].
+        rate: The slope of f(M + σ N) at the solution. For several linear terms it is the dominant eigenvalue of
+            [fᵢ(Nⱼ)], and if any is nonlinear the spectral radius of the Jacobian [∂fᵢ / ∂σⱼ].
         history: A record a step.
         message: The status in words, with what to do about it.
         f: The equation's f, in words.
         method: "rational", "extended", "dense" or "implicit".
         linear_solver: What solved the shifted systems; empty on the dense path.
         sigma_method: How σ was found.
-        other_sigmas: The equation's other roots, as far as they are known.
+        other_sigmas: The equation's other roots, as far as they are known; each is a tuple for several terms.
         evaluations: How often f was evaluated in the last search for σ.
         descriptor: Whether X solves the equation projected onto the pencils' finite eigenvalues.
         rtol: The tolerance that was asked for; NaN in a result of release 0.1.0.
@@ -62,7 +64,7 @@ class Result:
     method: str = ""
     linear_solver: str = ""
     sigma_method: str = ""
-    other_sigmas: tuple[complex, ...] = ()
+    other_sigmas: tuple[Any, ...] = ()
     evaluations: int = 0
     descriptor: bool = False
     rtol: float = math.nan

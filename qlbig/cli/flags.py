@@ -36,7 +36,7 @@ SOLVER_FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "estimator": (str, "NAME", "How the trace of a matrix function is found"),
     "probes": (int, "COUNT", "The number of probe vectors in all."),
     "seed": (int, "NUMBER", "Seeds the probes."),
-    "sigma0": (str, "NUMBER", "A start for sigma, which chooses among several solutions."),
+    "sigma0": (str, "S,T,...", "A start for sigma, which chooses among several solutions; one number for each term."),
     "bracket": (tuple[float, float], "LOW HIGH", "An interval in which sigma is sought."),
     "maxiter": (int, "COUNT", "The most Krylov steps."),
     "sigma_maxiter": (int, "COUNT", "The most steps of the iteration for sigma."),
@@ -119,7 +119,10 @@ def _parameter(name: str, shown: Mapping[str, str | None] | None) -> inspect.Par
 def _parsed(name: str, value: Any) -> Any:
     if name == "poles":
         return [_number(pole, "--poles") for group in value for pole in group.split(",")]
-    return _number(value, "--sigma0") if name == "sigma0" else value
+    if name == "sigma0":
+        starts = [_number(start, "--sigma0") for start in value.split(",")]
+        return starts if len(starts) > 1 else starts[0]
+    return value
 
 
 def _number(text: str, flag: str) -> float | complex:

@@ -4,18 +4,26 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from qlbig.functionals.frame import Frame, frame_of
+from qlbig.functionals.term import ExactTerm, Term
 from qlbig.matrices.operands import as_matrix
 from qlbig.matrices.small import combination
 from qlbig.options import Options
+from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import norm
 from qlbig.runtime.types import MatrixLike, Sigma
 from qlbig.status import Status
+from qlbig.trace.spectrum import UNDEFINED, Value
+
+# Rounding in a trace, relative to the sum of its terms' magnitudes; it covers the bases' loss of orthogonality too.
+ROUNDING = 32 * EPSILON
+# Stands for an infinite error in products with zero.
+UNKNOWN = 1e150
 
 
 @dataclass(frozen=True)
@@ -23,7 +31,7 @@ class Ansatz:
     """The matrices M + Σ σᵢ Nᵢ among which the solution lies, as cores in a frame.
 
     Attributes:
-        N: One core for each term; a nonlinear f has exactly one.
+        N: One core for each term; `roots` of a single f sees exactly one.
         residual: The largest relative residual of M and the Nᵢ in their own Sylvester equations.
         perturbations: Less accurate M and N in the same frame, each with a weight: the error of anything computed from
             this ansatz is taken to be at most its largest weighted difference from one of them.
@@ -45,9 +53,13 @@ class Ansatz:
     doubts: np.ndarray | float = 0.0
     nuclear: float = 1.0
 
+    @property
+    def cores(self) -> tuple[np.ndarray, ...]:
+        return self.M, *self.N
+
     def core(self, sigma: Sigma) -> np.ndarray:
         """M + Σ σᵢ Nᵢ."""
-        return combination((self.M, *self.N), np.atleast_1d(sigma))
+        return combination(self.cores, np.atleast_1d(sigma))
 
     def doubt(self, sigma: Sigma) -> float:
         """The bound for M + Σ σᵢ Nᵢ."""
@@ -85,17 +97,23 @@ def cosines_between(matrices: Sequence[np.ndarray]) -> np.ndarray | None:
     return units.conj() @ units.T
 
 
+def spectral_radius(matrix: np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else np.inf
+
+
 @dataclass(frozen=True, kw_only=True)
 class Root:
     """One σ with σ = f(M + σ N), or the best try at it.
 
     Attributes:
         sigma: Finite even where the search failed. An array for several terms.
-        slope: The derivative of f(M + σ N) by σ there.
+        slope: The derivative of f(M + σ N) by σ there; for several terms, what `Result.rate` says.
         error: What root-finding, rounding and quadrature leave in σ. The solver adds projection and truncation.
         sampling_error: Half-width of the 95% interval that sampling leaves in σ.
         method: How it was found, in a few words for the summary.
         iterates: Every σ of the search in order, from its start; empty for a closed form.
+        gaps: f − σ at each iterate, where `slope` does not tell it.
+        amplification: With several terms, not all linear: entry (i, j) bounds what a unit error of fⱼ does to σᵢ.
         evaluations: How often f was evaluated.
         status: `CONVERGED`, or why this is no root, with a `message` for the user.
     """
@@ -104,11 +122,34 @@ class Root:
     slope: Any
     method: str
     error: Any = 0.0
-    sampling_error: float = 0.0
+    sampling_error: Any = 0.0
     iterates: tuple[Any, ...] = ()
+    gaps: tuple[np.ndarray, ...] = ()
+    amplification: np.ndarray | None = None
     evaluations: int = 0
     status: Status = Status.CONVERGED
     message: str = ""
+
+    @property
+    def magnification(self) -> float:
+        """By what factor σ magnifies an error of f."""
+        if self.amplification is not None:
+            return spectral_radius(self.amplification)
+        return 1 / max(abs(1 - self.slope), 1e-300)
+
+    def amplified(self, errors: np.ndarray) -> np.ndarray:
+        """How far each σᵢ may move where the fⱼ have these errors; without `amplification`, any distance."""
+        if self.amplification is None:
+            return np.full(len(errors), np.inf)
+        return self.amplification @ np.fmin(errors, UNKNOWN)
+
+    def iterate_gaps(self) -> list[Any]:
+        """f − σ at each iterate: as it was found, or from the slope."""
+        return list(self.gaps) or [(self.slope - 1) * (iterate - self.sigma) for iterate in self.iterates]
+
+    def misfits(self, norm_C: np.ndarray) -> list[float]:
+        """For each iterate, about how far M + Σ σᵢ Nᵢ misses the equation: by Σ (fᵢ − σᵢ) Cᵢ."""
+        return [norm(gap * norm_C) for gap in self.iterate_gaps()]
 
 
 class ScalarEquation(ABC):
@@ -142,6 +183,30 @@ class ScalarEquation(ABC):
         """A cheap σ for the history and the stopping test at each Krylov step, or `None`. Must not raise."""
         return previous
 
+    def term(self, ansatz: Ansatz, index: int) -> Term:
+        """f as a function of every term's σ, of which its own has this index.
+
+        Its rounding is measured, by moving M and each Nᵢ as much as rounding would.
+        """
+        rng, (rows, columns) = np.random.default_rng(0), ansatz.M.shape
+        signs = rng.choice([-1.0, 1.0], (len(ansatz.cores), max(rows, columns)))
+        jitters = [1 + ROUNDING * np.outer(each[:rows], each[:columns]) for each in signs]
+        M, *N = (core * jitter for core, jitter in zip(ansatz.cores, jitters, strict=True))
+        jittered = replace(ansatz, M=M, N=tuple(N))
+
+        def at(sigma: np.ndarray) -> Value:
+            core = ansatz.core(sigma)
+            if not np.isfinite(core).all() or not np.isfinite(value := self.value(ansatz.frame, core)):
+                return UNDEFINED
+            moved = abs(self.value(ansatz.frame, jittered.core(sigma)) - value)
+            return Value(value, ROUNDING * abs(value) + (moved if np.isfinite(moved) else 0.0))
+
+        return ExactTerm(at)
+
+    def cheap_term(self, ansatz: Ansatz) -> Term | None:
+        """What `track` is to `roots`: a term that may be evaluated many times at each Krylov step, or `None`."""
+        return None
+
     def difference(self, frame: Frame, core: np.ndarray, other: np.ndarray) -> Any:
         """|f(V other Wᵀ) − f(V core Wᵀ)| for nearby cores. Worth overriding where `value` is costly."""
         return np.abs(self.value(frame, other) - self.value(frame, core))
@@ -163,6 +228,10 @@ class ScalarEquation(ABC):
         gap = abs(1 - root.slope)
         # Near a double root the curve bends, and the root moves up to twice as far as its tangent's.
         return (2 if gap < 0.1 else 1) * difference / gap if gap > 0 else np.inf
+
+    def require_an_answer(self) -> None:
+        """After a search: raise `InputError` if f has refused every X, so that the fault is its own."""
+        return
 
     def workspace_vectors(self) -> int:
         """How many long vectors `roots` holds at once, for the memory plan."""

@@ -13,6 +13,7 @@ from qlbig.errors import NoSolutionError
 from qlbig.functionals.base import Ansatz, Root, ScalarEquation
 from qlbig.functionals.formula import plain
 from qlbig.functionals.search import SHOWN, coincide
+from qlbig.functionals.term import Term
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.types import Sigma
 from qlbig.status import Status
@@ -58,6 +59,9 @@ class ClosedForm(ScalarEquation):
                 candidates = [sigma.real for sigma in candidates if not sigma.imag]
             target = self._target(ansatz)
         return min(candidates, key=lambda sigma: abs(sigma - target), default=None)
+
+    def cheap_term(self, ansatz: Ansatz) -> Term:
+        return self.term(ansatz, 0)
 
     def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
         with np.errstate(all="ignore"):

@@ -7,28 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from qlbig.functionals.base import Ansatz, Root
+from qlbig.functionals.base import Ansatz
+from qlbig.functionals.graph import ROOT_SHARE, TANGENT, Graph, cleaned
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON
 from qlbig.status import Status
 from qlbig.trace.spectrum import UNDEFINED, Value
 
-# The share of each tolerance that root-finding may use; the rest is for projection and truncation.
-ROOT_SHARE = 0.01
-# With a slope nearer to 1 than this the root may be double, and Newton's step no longer bounds its error.
-TANGENT = 1e-3
 # With a slope nearer to 1 than this, f may bend back to the diagonal within the error that the slope gives.
 SHALLOW, WIDENINGS = 0.9, 30
 # A point already evaluated serves for the slope if it lies within this factor of the ideal distance.
 REUSE = 100.0
 
 
-class Curve:
-    """Evaluates f once at each σ, and knows when a σ is good enough.
+class Curve(Graph):
+    """The graph of one f.
 
     Args:
-        real: Whether σ stays real. A value that is not real then lies outside f's domain.
-        cheap: Whether a thousand evaluations cost nothing, so that other roots are worth a search.
         landmarks: Gives real σ near which f changes abruptly, for the search.
     """
 
@@ -43,37 +38,31 @@ class Curve:
         derivative: Callable[[complex], complex] | None = None,
         landmarks: Callable[[], Sequence[float]] = tuple,
     ) -> None:
+        super().__init__(options, options.bracket is not None or (real and not np.imag(options.sigma0 or 0)), cheap)
         self.function, self.derivative, self.landmarks = function, derivative, landmarks
-        self.options, self.cheap = options, cheap
-        self.real = options.bracket is not None or (real and not np.imag(options.sigma0 or 0))
         self.limits = options.bracket or (-math.inf, math.inf)
-        self.known: dict[complex, Value] = {}
         natural = float(ansatz.sigma_scale(0.0)[0])
         self.natural = natural if math.isfinite(natural) else 0.0
         # A gap between f and σ adds gap · ‖C‖ to the residual.
         self._residual_unit = float(ansatz.norm_D / ansatz.norm_C[0]) if ansatz.norm_C[0] else 0.0
 
-    def at(self, sigma: complex) -> Value:
-        if sigma not in self.known:
-            if not cmath.isfinite(sigma):
-                return UNDEFINED
-            with np.errstate(all="ignore"):
-                self.known[sigma] = self._cleaned(self.function(sigma))
-        return self.known[sigma]
+    def evaluate(self, sigma: complex) -> Value:
+        return cleaned(self.function(sigma), self.real) if cmath.isfinite(sigma) else UNDEFINED
 
-    def gap(self, sigma: complex) -> Any:
-        """f − σ; NaN outside f's domain."""
-        return self.at(sigma).value - sigma
+    def point(self, wish: Any) -> complex:
+        number = complex(np.ravel(wish)[0])
+        return min(max(number.real, self.limits[0]), self.limits[1]) if self.real else number
 
     def admits(self, sigma: complex) -> bool:
-        """Whether σ lies in the bracket and in f's domain."""
         return self.limits[0] <= sigma.real <= self.limits[1] and cmath.isfinite(self.gap(sigma))
 
     def scale(self, sigma: complex) -> float:
         return max(abs(sigma), self.natural)
 
+    def size(self, step: complex) -> float:
+        return abs(step)
+
     def settled(self, sigma: complex, slope: complex) -> bool:
-        """Whether a further step is needless, or would drown in noise."""
         for_residual = self.options.rtol * max(abs(sigma), min(self._residual_unit, self.natural))
         for_sigma = self.options.sigma_tolerance(False) * self.scale(sigma) * abs(1 - slope)
         return abs(self.gap(sigma)) <= max(ROOT_SHARE * min(for_residual, for_sigma), self._noise(sigma))
@@ -82,7 +71,7 @@ class Curve:
         """The derivative of f by σ: the given one, or a difference quotient."""
         if self.derivative is not None:
             with np.errstate(all="ignore"):
-                slope = self._cleaned(Value(self.derivative(sigma))).value
+                slope = cleaned(Value(self.derivative(sigma)), self.real).value
             if cmath.isfinite(slope):
                 return slope
         step = math.sqrt(self._noise(sigma)) * math.sqrt(abs(sigma) or self.natural) or math.sqrt(EPSILON)
@@ -95,8 +84,7 @@ class Curve:
     def secant(self, sigma: complex, other: complex) -> complex:
         return (self.at(other).value - self.at(sigma).value) / (other - sigma) if other != sigma else math.nan
 
-    def root(self, path: Sequence[complex], method: str, status: Status = Status.CONVERGED, message: str = "") -> Root:
-        """The last σ of the path, with its slope and errors."""
+    def figures(self, path: Sequence[complex], status: Status) -> dict[str, Any]:
         sigma = path[-1]
         found = self.at(sigma)
         slope = self.slope(sigma) if cmath.isfinite(found.value) else math.nan
@@ -112,17 +100,7 @@ class Curve:
             error, sampling = (error, widened) if found.sampling and math.isfinite(widened) else (widened, 0.0)
         else:
             error, sampling = math.inf, 0.0
-        return Root(
-            sigma=sigma,
-            slope=slope,
-            method=method,
-            error=error,
-            sampling_error=sampling,
-            iterates=tuple(path),
-            evaluations=len(self.known),
-            status=status,
-            message=message,
-        )
+        return {"slope": slope, "error": error, "sampling_error": sampling}
 
     def _quotient(self, sigma: complex, step: float) -> complex:
         usable = [point for point in self.known if abs(point - sigma) >= step / REUSE and self.admits(point)]
@@ -152,13 +130,3 @@ class Curve:
             if not any(abs(self.gap(sigma + side * radius)) <= 2 * doubt for side in (1, -1)):
                 return radius
         return math.inf
-
-    def _cleaned(self, found: Value) -> Value:
-        value = complex(found.value)
-        if not cmath.isfinite(value) or not math.isfinite(found.noise + found.sampling):
-            return UNDEFINED
-        # Three times a 95% interval, so that chance alone never puts a real f outside its domain.
-        doubt = found.noise + found.bias + 3 * found.sampling + 8 * EPSILON * abs(value.real)
-        if self.real and abs(value.imag) > doubt:
-            return UNDEFINED
-        return Value(value.real if self.real else value, *map(float, found[1:]))

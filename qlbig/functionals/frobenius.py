@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
+from qlbig.functionals.base import ROUNDING, Ansatz, Functional, Root, ScalarEquation
 from qlbig.functionals.closed_form import ClosedForm
 from qlbig.functionals.curve import Curve, Value
 from qlbig.functionals.formula import Formula
 from qlbig.functionals.frame import Frame
-from qlbig.functionals.linear import ROUNDING
 from qlbig.functionals.search import find_roots, follow
+from qlbig.functionals.term import Term
 from qlbig.options import Options
 from qlbig.runtime.rows import norm
 from qlbig.runtime.types import Sigma
@@ -78,6 +78,9 @@ class _OfNorm(ScalarEquation):
 
     def track(self, ansatz: Ansatz, previous: Sigma | None) -> complex | None:
         return follow(self._curve(ansatz), previous)
+
+    def cheap_term(self, ansatz: Ansatz) -> Term:
+        return self.term(ansatz, 0)
 
     def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
         return find_roots(self._curve(ansatz), every)

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from qlbig.errors import InputError
 from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
 from qlbig.functionals.curve import Curve, Value
+from qlbig.functionals.formula import plain
 from qlbig.functionals.frame import Frame
 from qlbig.functionals.linear import Trace
 from qlbig.functionals.search import find_roots, follow
+from qlbig.functionals.term import ExactTerm, Term
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.types import MatrixLike, Sigma
@@ -73,6 +75,18 @@ class _Composition(ScalarEquation):
     def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
         return find_roots(self._curve(ansatz), every)
 
+    def term(self, ansatz: Ansatz, index: int) -> Term:
+        traces, roundings = map(np.array, zip(*(self._trace(ansatz.frame, core) for core in ansatz.cores), strict=True))
+
+        def at(sigma: np.ndarray) -> Value:
+            weights = np.append(1, sigma)
+            return self._at(plain(traces @ weights), roundings @ np.abs(weights))
+
+        return ExactTerm(at)
+
+    def cheap_term(self, ansatz: Ansatz) -> Term:
+        return self.term(ansatz, 0)
+
     def change_within(self, frame: Frame, core: np.ndarray, error: float) -> float:
         y, reach = self._trace(frame, core)[0], error and error * self.inner.reach(frame)
         moved = [abs(self._call(self.f.g, y + side * reach) - self._call(self.f.g, y)) for side in (1, -1)]
@@ -83,17 +97,18 @@ class _Composition(ScalarEquation):
         y, rounding = complex(self.inner.at(frame, core)), self.inner.rounding(frame, core)
         return y.real if abs(y.imag) <= rounding else y, rounding
 
+    def _at(self, y: complex, rounding: float) -> Value:
+        value = self._call(self.f.g, y)
+        moved = (abs(self._call(self.f.g, y + side * rounding) - value) for side in (1, -1))
+        return Value(value, 4 * EPSILON * abs(value), next(filter(math.isfinite, moved), 0.0))
+
     def _curve(self, ansatz: Ansatz) -> Curve:
         first, first_rounding = self._trace(ansatz.frame, ansatz.M)
         second, second_rounding = self._trace(ansatz.frame, ansatz.N[0])
         real = isinstance(first, float) and isinstance(second, float)
 
         def function(sigma: complex) -> Value:
-            y = first + sigma * second
-            value = self._call(self.f.g, y)
-            rounding = first_rounding + abs(sigma) * second_rounding
-            moved = (abs(self._call(self.f.g, y + side * rounding) - value) for side in (1, -1))
-            return Value(value, 4 * EPSILON * abs(value), next(filter(math.isfinite, moved), 0.0))
+            return self._at(first + sigma * second, first_rounding + abs(sigma) * second_rounding)
 
         def derivative(sigma: complex) -> complex:
             return second * self._call(self.f.derivative, first + sigma * second)

@@ -7,11 +7,10 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial import polynomial
 
-from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
+from qlbig.functionals.base import ROUNDING, Ansatz, Functional, Root, ScalarEquation
 from qlbig.functionals.closed_form import ClosedForm
 from qlbig.functionals.curve import UNDEFINED, Curve, Value
 from qlbig.functionals.frame import Frame
-from qlbig.functionals.linear import ROUNDING
 from qlbig.functionals.search import find_roots
 from qlbig.functionals.square import require_square
 from qlbig.options import Options

@@ -3,9 +3,12 @@
 import cmath
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from qlbig.functionals.curve import Curve
+from qlbig.functionals.graph import Graph
 from qlbig.runtime.arrays import EPSILON
 from qlbig.status import Status
 
@@ -24,19 +27,19 @@ POLE = 1e4
 class Path(NamedTuple):
     """The iterates in order, and why they end. `STAGNATED` means that a search elsewhere may still succeed."""
 
-    iterates: Sequence[complex]
+    iterates: Sequence[Any]
     status: Status
 
 
-def fixed_point(curve: Curve, start: complex, steps: int) -> Path:
+def fixed_point(curve: Graph, start: Any, steps: int) -> Path:
     """σ ← f(M + σ N), shortened only where it would leave the domain or the bracket."""
     path = [start]
-    limit = ESCAPE * max(curve.scale(start), abs(curve.gap(start)))
+    limit = ESCAPE * max(curve.size(curve.scale(start)), curve.size(curve.gap(start)))
     while not curve.settled(path[-1], _last_slope(curve, path)):
         if len(path) > steps:
             return Path(path, Status.MAX_ITERATIONS)
-        following = _inside(curve, path[-1], curve.at(path[-1]).value)
-        if following is None or abs(following) > limit:
+        following = inside(curve, path[-1], curve.at(path[-1]).value)
+        if following is None or curve.size(following) > limit:
             return Path(path, Status.DIVERGED)
         path.append(following)
     return Path(path, Status.CONVERGED)
@@ -55,7 +58,7 @@ def safeguarded(curve: Curve, start: complex, steps: int, newton: bool) -> Path:
         slope = curve.slope(sigma) if newton else slope
         step = gap / (1 - slope) if abs(1 - slope) > 0 else gap
         step *= min(1.0, REACH * max(curve.scale(sigma), abs(gap)) / abs(step)) if step else 1.0
-        following = _inside(curve, sigma, sigma + step)
+        following = inside(curve, sigma, sigma + step)
         if following is not None and not curve.real and (newton or len(path) > 1):
             following = _downhill(curve, sigma, following)
         if following is None or idle > PATIENCE:
@@ -133,16 +136,16 @@ def _middle(low: float, high: float) -> float:
     return low / 2 + high / 2
 
 
-def _last_slope(curve: Curve, path: Sequence[complex]) -> complex:
+def _last_slope(curve: Graph, path: Sequence[Any]) -> complex:
     """The last secant's slope; 0 at the start, which makes the first step the paper's."""
     slope = curve.secant(path[-1], path[-2]) if len(path) > 1 else 0.0
     return slope if cmath.isfinite(slope) else 0.0
 
 
-def _inside(curve: Curve, sigma: complex, target: complex) -> complex | None:
-    """The target, or a point on the way to it that f and the bracket admit."""
+def inside(curve: Graph, sigma: Any, target: Any) -> Any:
+    """The target, or a point on the way to it that f and the bracket admit; `None` if there is none."""
     for _ in range(RETREATS):
-        if target == sigma:
+        if np.array_equal(target, sigma):
             break
         if curve.admits(target):
             return target

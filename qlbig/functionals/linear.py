@@ -8,23 +8,21 @@ from typing import Any
 import numpy as np
 
 from qlbig.errors import InputError, NoSolutionError
-from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
+from qlbig.functionals.base import ROUNDING, UNKNOWN, Ansatz, Functional, Root, ScalarEquation, spectral_radius
 from qlbig.functionals.frame import Frame
+from qlbig.functionals.term import ExactTerm, Term
 from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import as_matrix, require_shape
 from qlbig.options import Options
-from qlbig.runtime.arrays import EPSILON, as_columns, shape_text
+from qlbig.runtime.arrays import as_columns, shape_text
 from qlbig.runtime.rows import norm
 from qlbig.runtime.types import MatrixLike, Sigma
 from qlbig.status import Status
 from qlbig.trace.operators import rough_norm
+from qlbig.trace.spectrum import Value
 
-# Rounding in a trace, relative to the sum of its terms' magnitudes; it covers the bases' loss of orthogonality too.
-ROUNDING = 32 * EPSILON
 # f(N) = 1 is claimed only if it is computed to be this near, from an N this accurate. Otherwise σ is just unknown.
 SINGULAR, SHOWN = 1e-12, 1e-6
-# Stands for an infinite error in products with zero.
-UNKNOWN = 1e150
 
 
 class Trace(Functional):
@@ -119,7 +117,7 @@ class LinearSystem(ScalarEquation):
         if not self.functionals:
             return [Root(sigma=np.zeros(0), slope=0.0, method="")]
         table = self._table(ansatz)
-        rounding = np.array([[f.rounding(ansatz.frame, core) for core in _cores(ansatz)] for f in self.functionals])
+        rounding = np.array([[f.rounding(ansatz.frame, core) for core in ansatz.cores] for f in self.functionals])
         doubt = rounding + np.max(
             [
                 0 * rounding,
@@ -133,7 +131,7 @@ class LinearSystem(ScalarEquation):
         slope = max(np.linalg.eigvals(table[:, 1:]).tolist(), key=abs)
         slope = slope.real if slope.imag == 0 else slope
         if not _is_regular(system, doubt[:, 1:]):
-            if np.abs(np.linalg.eigvals(system)).min() > SINGULAR or _spectral_radius(doubt[:, 1:]) > SHOWN:
+            if np.abs(np.linalg.eigvals(system)).min() > SINGULAR or spectral_radius(doubt[:, 1:]) > SHOWN:
                 sigma = np.linalg.lstsq(system, table[:, 0])[0]
                 return [Root(sigma=sigma, slope=slope, error=np.inf, method="closed form")]
             return [self._singular_root(ansatz, system, table[:, 0], doubt, slope)]
@@ -143,6 +141,14 @@ class LinearSystem(ScalarEquation):
         self._amplification = np.linalg.solve(np.eye(len(table)) - inverse @ doubt[:, 1:], inverse)
         error = self._amplification @ (rounding @ np.append(1, np.abs(sigma)))
         return [Root(sigma=sigma, slope=slope, error=error, method="closed form")]
+
+    def term(self, ansatz: Ansatz, index: int) -> Term:
+        (f,), row = self.functionals, self._table(ansatz)[0]
+        rounding = np.array([f.rounding(ansatz.frame, core) for core in ansatz.cores])
+        return ExactTerm(lambda sigma: Value(row @ np.append(1, sigma), rounding @ np.append(1, np.abs(sigma))))
+
+    def cheap_term(self, ansatz: Ansatz) -> Term:
+        return self.term(ansatz, 0)
 
     def change_within(self, frame: Frame, core: np.ndarray, error: float) -> np.ndarray:
         if frame is not self._frame and error:
@@ -154,7 +160,7 @@ class LinearSystem(ScalarEquation):
 
     def _table(self, ansatz: Ansatz) -> np.ndarray:
         """Row i is fᵢ(M), fᵢ(N₁), fᵢ(N₂), …"""
-        return np.column_stack([self.value(ansatz.frame, core) for core in _cores(ansatz)])
+        return np.column_stack([self.value(ansatz.frame, core) for core in ansatz.cores])
 
     def _singular_root(
         self, ansatz: Ansatz, system: np.ndarray, target: np.ndarray, doubt: np.ndarray, slope: complex
@@ -187,20 +193,12 @@ class LinearSystem(ScalarEquation):
         )
 
 
-def _cores(ansatz: Ansatz) -> tuple[np.ndarray, ...]:
-    return ansatz.M, *ansatz.N
-
-
 def _is_regular(system: np.ndarray, doubt: np.ndarray) -> bool:
     """Whether every matrix within `doubt` of the system, entry by entry, has an inverse (Beeck's condition)."""
     try:
-        return _spectral_radius(np.abs(np.linalg.inv(system)) @ doubt) < 1
+        return spectral_radius(np.abs(np.linalg.inv(system)) @ doubt) < 1
     except np.linalg.LinAlgError:
         return False
-
-
-def _spectral_radius(matrix: np.ndarray) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else np.inf
 
 
 def _vector(value: MatrixLike, name: str) -> np.ndarray:

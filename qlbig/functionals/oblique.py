@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from qlbig.functionals.base import Ansatz, Root, ScalarEquation
 from qlbig.functionals.frame import Frame, Triple, decomposed
+from qlbig.functionals.term import Term
 from qlbig.lowrank import LowRank, conjugate, thin_qr
 from qlbig.matrices.balancing import Scales, scaled, scaled_rows
 from qlbig.matrices.sketch import Sketch
@@ -111,6 +112,17 @@ class Orthonormalised(ScalarEquation):
         """A QR factorisation at every step would cost more than the step."""
         return previous if ansatz.frame.oblique else self._inner.track(ansatz, previous)
 
+    def term(self, ansatz: Ansatz, index: int) -> Term:
+        term = self._inner.term(_orthonormal(ansatz), index)
+        self.sampled = self._inner.sampled
+        return term
+
+    def cheap_term(self, ansatz: Ansatz) -> Term | None:
+        return None if ansatz.frame.oblique else self._inner.cheap_term(ansatz)
+
+    def require_an_answer(self) -> None:
+        self._inner.require_an_answer()
+
     def difference(self, frame: Frame, core: np.ndarray, other: np.ndarray) -> Sigma:
         return self._inner.difference(*frame.orthonormal(core), frame.orthonormal(other)[1])
 
@@ -122,6 +134,10 @@ class Orthonormalised(ScalarEquation):
 
     def workspace_vectors(self) -> int:
         return self._inner.workspace_vectors()
+
+
+def in_any_frame(scalar: ScalarEquation) -> ScalarEquation:
+    return scalar if scalar.oblique else Orthonormalised(scalar)
 
 
 def _orthonormal(ansatz: Ansatz) -> Ansatz:

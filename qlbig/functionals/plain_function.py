@@ -1,6 +1,5 @@
 """f as any Python function of X, which it is given as a `LowRank`."""
 
-import cmath
 import inspect
 import math
 from collections.abc import Callable
@@ -11,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from qlbig.errors import InputError
 from qlbig.functionals.base import Ansatz, Functional, Root, ScalarEquation
-from qlbig.functionals.curve import UNDEFINED, Curve, Value
+from qlbig.functionals.curve import Curve
 from qlbig.functionals.formula import plain
 from qlbig.functionals.frame import Frame
-from qlbig.functionals.linear import ROUNDING
 from qlbig.functionals.search import find_roots
 from qlbig.lowrank import LowRank
 from qlbig.options import Options
@@ -78,30 +76,25 @@ class _Calls(ScalarEquation):
         return _as_real(plain(number.item())) if np.isfinite(number).all() else math.nan
 
     def track(self, ansatz: Ansatz, previous: Sigma | None) -> Sigma | None:
+        self.cheap_term(ansatz)
+        return previous
+
+    def cheap_term(self, ansatz: Ansatz) -> None:
         """Calls may be costly. One is made, so that a faulty function does not wait for the end of the solve."""
         if not self._called:
             self.value(ansatz.frame, ansatz.M)
-        return previous
 
     def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
-        frame, natural = ansatz.frame, float(ansatz.sigma_scale(0.0)[0])
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], max(ansatz.M.shape))
-        jitter = 1 + ROUNDING * np.outer(signs[: ansatz.M.shape[0]], signs[: ansatz.M.shape[1]])
-
-        def at(sigma: complex) -> Value:
-            """The function's rounding is unknown, and is measured by moving X as much as rounding would."""
-            core = ansatz.core(sigma)
-            if not np.isfinite(core).all() or not cmath.isfinite(value := self.value(frame, core)):
-                return UNDEFINED
-            moved = abs(self.value(frame, core * jitter) - value)
-            return Value(value, ROUNDING * abs(value) + (moved if math.isfinite(moved) else 0.0))
-
+        frame, natural, term = ansatz.frame, float(ansatz.sigma_scale(0.0)[0]), self.term(ansatz, 0)
         trials = (0.0, natural if 0 < natural < math.inf else 1.0)
         real = not any(self.value(frame, ansatz.core(sigma)).imag for sigma in trials)
-        roots = find_roots(Curve(at, ansatz, self.options, real=real), every)
+        roots = find_roots(Curve(lambda sigma: term.at(np.array([sigma])), ansatz, self.options, real=real), every)
+        self.require_an_answer()
+        return roots
+
+    def require_an_answer(self) -> None:
         if self._refusal is not None and not self._answered:
             raise self._failure(self._refusal) from self._refusal
-        return roots
 
     def _failure(self, error: Exception) -> InputError:
         return InputError(f"f, the {self.f}, is given X as a LowRank and raised {type(error).__name__}: {error}")

@@ -11,10 +11,9 @@ from numbers import Integral
 import numpy as np
 
 from qlbig.errors import InputError
-from qlbig.functionals.base import Ansatz, Functional, ScalarEquation
+from qlbig.functionals.base import ROUNDING, Ansatz, Functional, ScalarEquation
 from qlbig.functionals.closed_form import ClosedForm
 from qlbig.functionals.frame import Frame
-from qlbig.functionals.linear import ROUNDING
 from qlbig.functionals.square import optional_matrix, require_square
 from qlbig.matrices.operands import is_complex
 from qlbig.options import Options

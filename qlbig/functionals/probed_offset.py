@@ -9,9 +9,10 @@ from qlbig.functionals.curve import Value
 from qlbig.functionals.probing import OTHER_SHARE, Model, Plan, common_basis, nuclear_norm
 from qlbig.lowrank import truncated_rank
 from qlbig.matrices.operands import to_dense
+from qlbig.matrices.small import combination
 from qlbig.options import Options
 from qlbig.runtime.rows import norm
-from qlbig.runtime.types import Matrix
+from qlbig.runtime.types import Matrix, Sigma
 from qlbig.trace.moments import has_entries, trace_of_power
 from qlbig.trace.operators import Operator, Probes
 from qlbig.trace.psi import ZERO, Psi
@@ -46,20 +47,20 @@ class OffsetModel(Model):
             self._traces = np.array([H.shape[0], trace_of_power(H, 1), trace_of_power(H, 2)])
         self._ceiling = math.inf
         self.base = self._probed()
-        self._sigma = self.base.value
+        self._value = self.base.value
 
-    def prepare(self, ansatz: Ansatz) -> None:
-        self._ansatz = ansatz
-        allowed = self.options.sigma_tolerance(True) * abs(self._sigma)
-        self._build(self._sigma, CUT_MARGIN * self._target(allowed))
+    def prepare(self, ansatz: Ansatz, own: int) -> None:
+        self._ansatz, self._own = ansatz, own
+        allowed = self.options.sigma_tolerance(True) * abs(self._value)
+        self._build(self._value * np.eye(len(ansatz.N))[own], CUT_MARGIN * self._target(allowed))
 
-    def at(self, sigma: complex) -> Value:
-        change, depth_error = self._update.difference(self._M + sigma * self._N)
+    def at(self, sigma: Sigma) -> Value:
+        change, depth_error = self._update.difference(self._core(sigma))
         bias = self.base.quadrature_error + change.bias + depth_error + self._cut_error(sigma)
         return Value(self.base.value + change.value, change.noise, bias, self.base.sampling_error)
 
-    def tighten(self, sigma: complex, found: Value, allowed: float) -> bool:
-        self._sigma = sigma
+    def tighten(self, sigma: Sigma, found: Value, allowed: float) -> bool:
+        self._value = np.ravel(sigma)[self._own]
         if self.is_cheaper_exactly(self._quadrature.operator, found.sampling, allowed, LARGEST_DIAGONALISED):
             exact = dense_trace(self.psi, to_dense(self._H), hermitian=self._quadrature.operator.hermitian)
             self.base = Estimate(exact.value, 0.0, exact.bias, 0, 0)
@@ -68,15 +69,16 @@ class OffsetModel(Model):
         if plan != self.plan:
             resume, self.plan = plan.sketch == self.plan.sketch, plan
             self.base = self._sampler.estimate(plan.samples) if resume else self._probed()
+            self.deviations = self._sampler.deviations
             return True
         refinable = self.base.probes and self.base.settled and self._ceiling > OTHER_SHARE * allowed
         if refinable and self.base.quadrature_error > OTHER_SHARE * allowed:
             self._ceiling = OTHER_SHARE * allowed / 4
             self.base = self._probed()
             return True
-        target, S = self._target(allowed), self._M + sigma * self._N
+        target, S = self._target(allowed), self._core(sigma)
         self.steepness = max(self._sampler.steepness, self.psi.steepness(self._update.spectrum(S)))
-        if self._cut_error(sigma) > target and abs(sigma) > self._whole_up_to:
+        if self._cut_error(sigma) > target and np.any(np.abs(sigma) > self._whole_up_to):
             self._build(sigma, CUT_MARGIN * min(target, self._cut))
             return True
         first = self._update, self._update.depth
@@ -91,9 +93,9 @@ class OffsetModel(Model):
                 break
         return (self._update, self._update.depth) != first
 
-    def cancels(self, sigma: complex, found: Value) -> bool:
+    def cancels(self, sigma: Sigma, found: Value) -> bool:
         """Whether X lifts the few eigenvalues that make trace(ψ(H)) large, so that X + H is better probed whole."""
-        base, S = self.base, self._M + sigma * self._N
+        base, S = self.base, self._core(sigma)
         lost = ((base.value - found.value) * base.value.conjugate()).real
         if not lost > CANCELLED * abs(base.value) ** 2:
             return False
@@ -108,8 +110,11 @@ class OffsetModel(Model):
         wanted = OTHER_SHARE * min(allowed, max(self.base.error, FINEST * allowed))
         return wanted if self.base.settled else max(wanted, self.base.quadrature_error)
 
-    def _cut_error(self, sigma: complex) -> float:
-        return self.steepness * (self._tails[0] + abs(sigma) * self._tails[1])
+    def _core(self, sigma: Sigma) -> np.ndarray:
+        return combination(self._cores, np.atleast_1d(sigma))
+
+    def _cut_error(self, sigma: Sigma) -> float:
+        return self.steepness * combination(self._tails, np.abs(np.atleast_1d(sigma)))
 
     def _probed(self) -> Estimate:
         probes = Probes(self._quadrature.operator.rows, self.options.seed)
@@ -118,25 +123,26 @@ class OffsetModel(Model):
         )
         estimate = self._sampler.estimate(self.plan.samples)
         self.steepness = max(self.steepness, self._sampler.steepness)
-        self.length = self._sampler.length
+        self.length, self.deviations = self._sampler.length, self._sampler.deviations
         return estimate
 
-    def _build(self, sigma: complex, cut: float) -> None:
-        """Start a Krylov space from the directions of M and σ N without which f would change by more than `cut`."""
-        frame, M, N = self._ansatz.frame, self._ansatz.M, self._ansatz.N[0]
-        reach = float(self._ansatz.sigma_scale(sigma)[0]) or 1.0
-        scaled = N * reach if N.any() else N
-        size = self.steepness * math.hypot(norm(M), norm(scaled))
+    def _build(self, sigma: Sigma, cut: float) -> None:
+        """Start a Krylov space from the directions of M and the σᵢ Nᵢ without which f would change by over `cut`."""
+        frame, cores = self._ansatz.frame, self._ansatz.cores
+        reach = self._ansatz.sigma_scale(sigma)
+        reach[reach == 0] = 1.0
+        scaled = [cores[0], *(N * factor if N.any() else N for N, factor in zip(cores[1:], reach, strict=True))]
+        size = self.steepness * math.hypot(*map(norm, scaled))
         rtol = max(cut / size if size else 0.0, ZERO)
         # With only rounding cut away, a new space could do no better unless σ is far larger than was foreseen.
         self._cut, self._whole_up_to = cut, 2 * reach if rtol == ZERO else -1.0
-        u = v = _leading(np.hstack([M, scaled]), rtol)
-        if not (symmetric := frame.mirrored and is_hermitian(M) and is_hermitian(N)):
-            v = _leading(np.vstack([M, scaled]).conj().T, rtol)
+        u = v = _leading(np.hstack(scaled), rtol)
+        if not (symmetric := frame.mirrored and all(map(is_hermitian, cores))):
+            v = _leading(np.vstack(scaled).conj().T, rtol)
         U, a, b = common_basis(frame, u, None if symmetric else v)
-        kept = [u.conj().T @ core @ v for core in (M, N)]
-        self._tails = [nuclear_norm(core - u @ part @ v.conj().T) for core, part in zip((M, N), kept, strict=True)]
-        self._M, self._N = (a @ part @ b.conj().T for part in kept)
+        kept = [u.conj().T @ core @ v for core in cores]
+        self._tails = [nuclear_norm(core - u @ part @ v.conj().T) for core, part in zip(cores, kept, strict=True)]
+        self._cores = [a @ part @ b.conj().T for part in kept]
         self._update = (RationalUpdate if self._quadrature.poles else Update)(self._quadrature, U)
         self._update.deepen(FIRST_DEPTH)
 

@@ -8,8 +8,10 @@ from qlbig.functionals.base import Ansatz
 from qlbig.functionals.curve import UNDEFINED, Value
 from qlbig.functionals.exact_trace import LARGEST_EXACT, ExactTrace
 from qlbig.functionals.probing import OTHER_SHARE, Model, Plan, common_basis
+from qlbig.matrices.small import combination
 from qlbig.options import Options
 from qlbig.runtime.rows import Rows
+from qlbig.runtime.types import Sigma
 from qlbig.trace.operators import Operator, Probes, ProjectedProbes
 from qlbig.trace.quadrature import Quadrature
 from qlbig.trace.resolvent import Resolvent
@@ -32,9 +34,9 @@ class WholeModel(Model):
         self._gap, self._ceiling = 0.0, math.inf
         self._rational = self._exactly = False
 
-    def prepare(self, ansatz: Ansatz) -> None:
+    def prepare(self, ansatz: Ansatz, own: int) -> None:
         frame, exact = ansatz.frame, self.exact
-        self._frame, self._M, self._N = frame, ansatz.M, ansatz.N[0]
+        self._frame, self._cores, self._own = frame, ansatz.cores, own
         self._psi, self._weight = exact.psi, exact.weight
         self._constant: complex = 0.0
         probes = Probes(frame.layout[0], self.options.seed)
@@ -49,13 +51,14 @@ class WholeModel(Model):
             U = frame.left
             self._weight = None if exact.weight is None else frame.project(exact.weight)
         else:
-            U, a, b = common_basis(frame, np.eye(self._M.shape[0]), np.eye(self._M.shape[1]))
-            self._M, self._N = a @ self._M @ b.conj().T, a @ self._N @ b.conj().T
+            U, a, b = common_basis(frame, np.eye(ansatz.M.shape[0]), np.eye(ansatz.M.shape[1]))
+            self._cores = tuple(a @ core @ b.conj().T for core in ansatz.cores)
             self._weight = None if exact.weight is None else frame.layout[0].inner(U, exact.weight @ U)
         self._probes = ProjectedProbes(probes, U)
 
-    def at(self, sigma: complex) -> Value:
-        core = self._M + sigma * self._N
+    def at(self, sigma: Sigma) -> Value:
+        sigma = np.atleast_1d(sigma)
+        core = combination(self._cores, sigma)
         if not np.abs(core).max(initial=0) < HUGE:
             return UNDEFINED
         if self._exactly:
@@ -65,7 +68,7 @@ class WholeModel(Model):
         quadrature, slack = Quadrature(self._operator(core), self._psi, self._rational), SLACK * self._gap
         while True:
             estimate = self._estimate(quadrature, slack)
-            gap = abs(self._constant + estimate.value - sigma)
+            gap = abs(self._constant + estimate.value - sigma[self._own])
             if not BLUR * gap < estimate.quadrature_error <= 2 * slack:
                 break
             slack = SLACK * min(gap, slack)
@@ -75,7 +78,7 @@ class WholeModel(Model):
         noise = error if estimate.settled else min(error, SLACK * abs(estimate.value))
         return Value(self._constant + estimate.value, noise, error - noise, estimate.sampling_error)
 
-    def tighten(self, sigma: complex, found: Value, allowed: float) -> bool:
+    def tighten(self, sigma: Sigma, found: Value, allowed: float) -> bool:
         if self._H is not None and self.is_cheaper_exactly(self._H, found.sampling, allowed, LARGEST_EXACT):
             self._exactly = True
             return True
@@ -93,7 +96,7 @@ class WholeModel(Model):
             quadrature, self._probes, self.plan.sketch, weight=self._weight, tolerance=(slack, self._ceiling)
         )
         estimate = sampler.estimate(self.plan.samples)
-        self.steepness, self.length = sampler.steepness, sampler.length
+        self.steepness, self.length, self.deviations = sampler.steepness, sampler.length, sampler.deviations
         return estimate
 
     def _operator(self, core: np.ndarray) -> Operator:

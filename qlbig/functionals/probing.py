@@ -13,6 +13,7 @@ from qlbig.functionals.curve import Value
 from qlbig.functionals.frame import Frame
 from qlbig.options import Options
 from qlbig.runtime.rows import combine, orthonormal
+from qlbig.runtime.types import Sigma
 from qlbig.trace.operators import Operator
 from qlbig.trace.sampler import split_probes
 
@@ -65,7 +66,7 @@ class Plan:
 
 
 class Model(ABC):
-    """An estimate of f(M + σ N) that is smooth in σ, because its probes stay fixed."""
+    """An estimate of f(M + Σ σᵢ Nᵢ) that is smooth in σ, because its probes stay fixed."""
 
     plan: Plan
     options: Options
@@ -74,16 +75,19 @@ class Model(ABC):
     steepness = 0.0
     """The largest |ψ′| met on the spectrum of X + H."""
 
-    @abstractmethod
-    def prepare(self, ansatz: Ansatz) -> None:
-        """Take a new M and N."""
+    deviations = np.zeros(0)
+    """Those of the latest samples."""
 
     @abstractmethod
-    def at(self, sigma: complex) -> Value:
-        """f(M + σ N)."""
+    def prepare(self, ansatz: Ansatz, own: int) -> None:
+        """Take a new M and new Nᵢ, among which f's own has this index."""
 
     @abstractmethod
-    def tighten(self, sigma: complex, found: Value, allowed: float) -> bool:
+    def at(self, sigma: Sigma) -> Value:
+        """f(M + Σ σᵢ Nᵢ)."""
+
+    @abstractmethod
+    def tighten(self, sigma: Sigma, found: Value, allowed: float) -> bool:
         """Work towards an error in f of at most `allowed` at σ. False if that holds, or if nothing more can be done."""
 
     def is_cheaper_exactly(self, H: Operator, sampling: float, allowed: float, largest: int) -> bool:

@@ -1,17 +1,23 @@
-"""The roots of σ = f(M + σ N) where there is no closed form: iterate from a start, and scan where that fails."""
+"""The roots of σ = f(M + σ N) without a closed form: iterate from a start, and look elsewhere if that fails.
+
+σ is a number on a `Curve`, and a vector on a `Surface`.
+"""
 
 import cmath
 import dataclasses
 import math
-from collections.abc import Iterator
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlbig.functionals.base import Root
 from qlbig.functionals.curve import Curve
-from qlbig.functionals.iteration import Path, enclosed, fixed_point, safeguarded
+from qlbig.functionals.iteration import Path, enclosed, fixed_point, inside, safeguarded
+from qlbig.functionals.newton import crossings, damped, scattered
+from qlbig.functionals.surface import Surface
+from qlbig.runtime.arrays import sigma_text
 from qlbig.runtime.types import Sigma
 from qlbig.status import Status
 
@@ -39,7 +45,7 @@ class Effort(NamedTuple):
 CHEAP, COSTLY = Effort(2001, 24, 8, 60), Effort(65, 2, 4, 20)
 
 
-def find_roots(curve: Curve, every: bool, start: Sigma | None = None) -> list[Root]:
+def find_roots(curve: Curve | Surface, every: bool, start: Sigma | None = None) -> list[Root]:
     """What `ScalarEquation.roots` returns. `start` replaces `sigma0` as the first iterate."""
     options = curve.options
     start = _admitted_start(curve, options.sigma0 if start is None else start)
@@ -48,45 +54,84 @@ def find_roots(curve: Curve, every: bool, start: Sigma | None = None) -> list[Ro
     if options.iteration == "fixed-point":
         path = fixed_point(curve, start, options.sigma_maxiter)
     else:
-        path = safeguarded(curve, start, options.sigma_maxiter, options.iteration == "newton")
+        path = _iterated(curve, start, options.sigma_maxiter, options.iteration == "newton")
     first = _root(curve, path)
     found = [first] if _is_root(first) else []
     gave_up = not found and (options.iteration == "fixed-point" or path.status is Status.MAX_ITERATIONS)
     thorough = every or curve.cheap or (options.bracket is not None and options.iteration == "auto")
     if not thorough and (found or gave_up):
         return [first]
-    for root in _scan(curve, start.real) if curve.real else _restarts(curve, start):
+    for root in _elsewhere(curve, start):
         if _is_root(root) and not any(coincide(root, other) for other in found):
             found.append(root)
             if not every and len(found) >= (MENTIONED if thorough else 1):
                 break
     if gave_up and not every and (found or options.iteration != "fixed-point"):
         return [first]
-    if not found and _is_diagonal(curve):
+    if not found and isinstance(curve, Surface) and first.status is Status.CONVERGED:
+        return [first]  # with an infinite error, and a message that says why
+    if not found and isinstance(curve, Curve) and _is_diagonal(curve):
         message = "the solution is not unique: σ = f(M + σ N) at every σ tried"
         return [dataclasses.replace(first, error=0.0, status=Status.NON_UNIQUE, message=message)]
     if not found:
         return [] if every else [_failure(curve, "no root of σ = f(M + σ N) was found")]
-    target = curve.at(start).value if options.sigma0 is None else options.sigma0
+    target = curve.at(start).value if options.sigma0 is None else np.array(options.sigma0)
     # A named iteration answers with its own limit; "auto" with the root nearest the start, like a closed form.
-    return sorted(found, key=lambda root: (options.iteration != "auto" and root is not first, abs(root.sigma - target)))
+    found.sort(key=lambda root: (options.iteration != "auto" and root is not first, curve.size(root.sigma - target)))
+    return found
 
 
-def follow(curve: Curve, previous: Sigma | None) -> complex | None:
+def follow(curve: Curve | Surface, previous: Sigma | None) -> Any:
     """A nearby root from a few steps, or `None`."""
     for start in (previous, curve.options.sigma0, 0.0):
-        if start is not None and curve.admits(point := _number(curve, start)):
-            path = safeguarded(curve, point, TRACKING_STEPS, newton=False)
+        if start is not None and curve.admits(point := curve.point(start)):
+            path = _iterated(curve, point, TRACKING_STEPS, newton=False)
             return path.iterates[-1] if path.status is Status.CONVERGED else None
     return None
 
 
 def coincide(root: Root, other: Root) -> bool:
-    return bool(abs(root.sigma - other.sigma) <= root.error + other.error)
+    return bool(np.all(np.abs(root.sigma - other.sigma) <= root.error + other.error))
+
+
+def distinct(roots: Iterable[Root]) -> list[Root]:
+    """Without those that repeat an earlier one, as far as both are known."""
+    kept: list[Root] = []
+    for root in roots:
+        if not (_is_root(root) and any(coincide(root, other) for other in kept if _is_root(other))):
+            kept.append(root)
+    return kept
 
 
 def _is_root(root: Root) -> bool:
-    return root.status is Status.CONVERGED and math.isfinite(root.error)
+    return root.status is Status.CONVERGED and bool(np.isfinite(root.error).all())
+
+
+def _iterated(curve: Curve | Surface, start: Any, steps: int, newton: bool) -> Path:
+    if isinstance(curve, Surface):
+        return damped(curve, start, steps, newton)
+    return safeguarded(curve, start, steps, newton)
+
+
+def _elsewhere(curve: Curve | Surface, start: Any) -> Iterator[Root]:
+    """Tries at other roots than the one that the start leads to, the most natural first."""
+    if isinstance(curve, Curve):
+        yield from _scan(curve, start.real) if curve.real else _from_starts(curve, _circles(curve, start))
+        return
+    base = 0 * start if curve.admits(0 * start) else start
+    yield from _from_starts(curve, crossings(curve, base, curve.options.sigma_maxiter), " after continuation")
+    yield from _from_starts(
+        curve, (inside(curve, start, point) for point in scattered(curve, start)), " after restarts"
+    )
+
+
+def _from_starts(curve: Curve | Surface, starts: Iterable[Any], note: str = "") -> Iterator[Root]:
+    newton = curve.options.iteration == "newton"
+    for start in starts:
+        if start is not None and curve.admits(start):
+            path = _iterated(curve, start, curve.options.sigma_maxiter, newton)
+            if path.status is Status.CONVERGED:
+                yield curve.root(path.iterates, METHODS["newton" if newton else "auto"] + note)
 
 
 def _is_diagonal(curve: Curve) -> bool:
@@ -97,25 +142,20 @@ def _is_diagonal(curve: Curve) -> bool:
     )
 
 
-def _number(curve: Curve, value: Sigma) -> complex:
-    number = complex(np.ravel(value)[0])
-    return number.real if curve.real else number
-
-
-def _admitted_start(curve: Curve, wish: Sigma | None) -> complex | None:
+def _admitted_start(curve: Curve | Surface, wish: Any) -> Any:
     """The wished start, by default σ = 0 and so X = M as in the paper, or the nearest point tried that f admits."""
-    start = _number(curve, 0.0 if wish is None else wish)
-    if curve.real:
-        start = min(max(start.real, curve.limits[0]), curve.limits[1])
+    start: Any = curve.point(0.0 if wish is None else wish)
     if curve.admits(start):
         return start
+    if isinstance(curve, Surface):
+        return next(filter(curve.admits, chain(curve.definite(), scattered(curve, start))), None)
     points = sorted(_grid(curve, start.real), key=lambda point: (abs(point - start), -point))
     # Just beside a pole f is huge, so points at the problem's own scale come first.
     points.sort(key=lambda point: abs(point - start) < curve.natural / 100)
-    return next((_number(curve, point) for point in points if curve.admits(point)), None)
+    return next((curve.point(point) for point in points if curve.admits(point)), None)
 
 
-def _root(curve: Curve, path: Path) -> Root:
+def _root(curve: Curve | Surface, path: Path) -> Root:
     options = curve.options
     root = curve.root(path.iterates, METHODS[options.iteration], path.status)
     if path.status is Status.CONVERGED:
@@ -123,22 +163,27 @@ def _root(curve: Curve, path: Path) -> Root:
     if path.status is Status.MAX_ITERATIONS:
         message = f"the iteration for σ did not settle in sigma_maxiter = {options.sigma_maxiter} steps"
     else:
-        message = f"the iteration for σ diverged or left f's domain, at σ = {root.sigma:.6g}"
+        message = f"the iteration for σ diverged or left f's domain, at σ = {sigma_text(root.sigma)}"
     if options.iteration == "fixed-point":
         message += "; the fixed point needs a rate below 1 in magnitude, and iteration='auto' does not"
     return dataclasses.replace(root, message=message)
 
 
-def _failure(curve: Curve, cause: str) -> Root:
-    tried = [point.real for point in curve.known]
-    low, high = curve.options.bracket or (min(tried), max(tried))
-    where = ("in" if curve.real else "from complex starts with real parts in") + f" [{low:.6g}, {high:.6g}]"
-    admitted = [point for point in curve.known if curve.admits(point)]
-    if admitted:
-        best = min(admitted, key=lambda point: abs(curve.gap(point)) + curve.at(point).bias)
-        advice = f"|f − σ| is least, {abs(curve.gap(best)):.3g}, at σ = {best:.6g}; try another sigma0 or bracket"
+def _failure(curve: Curve | Surface, cause: str) -> Root:
+    points = list(map(curve.point, curve.known))
+    admitted = [point for point in points if curve.admits(point)]
+    if isinstance(curve, Surface):
+        where = "from the start, along the path from zero coupling, or from other starts"
     else:
-        best = min(max(0.0, low), high)
+        low, high = curve.options.bracket or (np.real(points).min(), np.real(points).max())
+        where = ("in" if curve.real else "from complex starts with real parts in") + f" [{low:.6g}, {high:.6g}]"
+    if admitted:
+        with np.errstate(over="ignore"):
+            best = min(admitted, key=lambda point: curve.size(np.abs(curve.gap(point)) + curve.at(point).bias))
+        least = np.abs(curve.gap(best)).max()
+        advice = f"|f − σ| is least, {least:.3g}, at σ = {sigma_text(best)}; try another sigma0 or bracket"
+    else:
+        best = curve.point(0.0)
         advice = "M + σ N is singular or outside f's domain there; try another sigma0 or bracket"
         advice += ", or a complex sigma0 if f may be complex" if curve.real else ""
     root = curve.root([best], METHODS[curve.options.iteration], Status.NO_ROOT_FOUND, f"{cause} {where}: {advice}")
@@ -213,12 +258,9 @@ def _bottom(curve: Curve, left: float, middle: float, right: float, steps: int) 
     return float(lowest.x)
 
 
-def _restarts(curve: Curve, start: complex) -> Iterator[Root]:
-    """Iterations from circles about the start: the complex plane cannot be scanned."""
+def _circles(curve: Curve, start: complex) -> Iterator[complex]:
+    """Starts about the first one: the complex plane cannot be scanned."""
     scale = curve.scale(start) or 1.0
     for radius in (0.1, 1.0, 10.0):
         for turn in (0.1, 0.35, 0.6, 0.85):
-            point = start + radius * scale * cmath.exp(2j * math.pi * turn)
-            if curve.admits(point):
-                path = safeguarded(curve, point, curve.options.sigma_maxiter, curve.options.iteration == "newton")
-                yield _root(curve, path)
+            yield start + radius * scale * cmath.exp(2j * math.pi * turn)

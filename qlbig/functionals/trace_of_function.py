@@ -17,6 +17,7 @@ from qlbig.functionals.probed_whole import WholeModel
 from qlbig.functionals.probing import FIRST_SAMPLES, Model, Plan, nuclear_norm
 from qlbig.functionals.search import find_roots, follow
 from qlbig.functionals.square import optional_matrix, require_square
+from qlbig.functionals.term import ExactTerm, Term
 from qlbig.matrices.operands import is_complex
 from qlbig.options import Options
 from qlbig.runtime.types import MatrixLike, Sigma
@@ -87,12 +88,10 @@ class _MatrixFunction(ScalarEquation):
             return self.exact.at(frame, core).value
         # X as the ansatz 0 + σ X at σ = 1, refined as if for a root.
         ansatz = Ansatz(frame, 0 * core, (core,), 0.0, np.ones(1))
-        model = self._prepared(ansatz)
-        while np.isfinite((found := model.at(1.0)).value):
+        term, one = _Sampled(self, ansatz, 0), np.ones(1)
+        while np.isfinite((found := term.at(one)).value):
             allowed = self.options.sigma_tolerance(True) * abs(found.value)
-            if self._gives_way(model, {1.0: found}):
-                model = self._prepared(ansatz)
-            elif not model.tighten(1.0, found, allowed):
+            if not (term.gives_way(one, found) or term.model.tighten(one, found, allowed)):
                 if found.noise + found.bias > max(allowed, found.sampling):
                     message = f"f = {self.f} is known to ± {found.noise + found.bias:.1e} only: {UNSETTLED}"
                     warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -107,16 +106,21 @@ class _MatrixFunction(ScalarEquation):
     def track(self, ansatz: Ansatz, previous: Sigma | None) -> Sigma | None:
         if self.f.offset is not None:
             return previous
-        return follow(self._exact_curve(self.exact, ansatz, self._is_real(ansatz)), previous)
+        return follow(self._exact_curve(self.exact, ansatz, self.is_real(ansatz)), previous)
 
     def roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
-        self.sampled = self.sampled and (self._probing or not ansatz.frame.dense)
-        if self.sampled:
+        if self._is_sampled(ansatz):
             return self._sampled_roots(ansatz, every)
-        exact, real, note = self.exact, self._is_real(ansatz), "exact trace"
+        exact, real, note = self.exact, self.is_real(ansatz), "exact trace"
         if ansatz.frame.dense and self.options.iteration == "fixed-point" and (changed := exact.diagonalised(ansatz)):
             (exact, ansatz), note = changed, "N diagonalised"
         return [_noted(root, note) for root in find_roots(self._exact_curve(exact, ansatz, real), every)]
+
+    def term(self, ansatz: Ansatz, index: int) -> Term:
+        return _Sampled(self, ansatz, index) if self._is_sampled(ansatz) else self._exact_term(ansatz)
+
+    def cheap_term(self, ansatz: Ansatz) -> Term | None:
+        return self._exact_term(ansatz) if self.f.offset is None else None
 
     def workspace_vectors(self) -> int:
         if not self.sampled:
@@ -130,56 +134,50 @@ class _MatrixFunction(ScalarEquation):
     def _hermitian_offset(self) -> bool:
         return self.f.offset is None or Operator.of(self.f.offset).hermitian
 
+    def _is_sampled(self, ansatz: Ansatz) -> bool:
+        self.sampled = self.sampled and (self._probing or not ansatz.frame.dense)
+        return self.sampled
+
+    def _exact_term(self, ansatz: Ansatz) -> Term:
+        return ExactTerm(lambda sigma: self.exact.at(ansatz.frame, ansatz.core(sigma)), self.is_real(ansatz))
+
     def _exact_curve(self, exact: ExactTrace, ansatz: Ansatz, real: bool) -> Curve:
         return Curve(lambda sigma: exact.at(ansatz.frame, ansatz.core(sigma)), ansatz, self.options, real=real)
 
     def _sampled_roots(self, ansatz: Ansatz, every: bool) -> list[Root]:
         """Solve with a cheap estimate of f, tighten it as far as the root found demands, and solve again."""
-        model, real, evaluations, start = self._prepared(ansatz), self._is_real(ansatz), 0, None
+        term, evaluations, start = _Sampled(self, ansatz, 0), 0, None
         while True:
-            curve = Curve(model.at, ansatz, self.options, real=real)
+            curve = Curve(term.at, ansatz, self.options, real=term.real)
             if start is None and self.options.sigma0 is None and curve.settled(0.0, 0.0):
                 start = curve.at(0.0).value  # where C is tiny σ = 0 would do for X, but it is reported as f(X) too
             roots = find_roots(curve, every, start)
             evaluations += len(curve.known)
             asked = [root for root in (roots if every else roots[:1]) if root.status is Status.CONVERGED]
-            if self._gives_way(model, {sigma: curve.at(sigma) for sigma in (0.0, *(root.sigma for root in asked))}):
-                model, start = self._prepared(ansatz), None
+            if any(term.gives_way(sigma, curve.at(sigma)) for sigma in (0.0, *(root.sigma for root in asked))):
+                start = None
                 continue
-            if not any(model.tighten(root.sigma, curve.at(root.sigma), self._allowed(ansatz, root)) for root in asked):
+            if not any(term.tighten(root.sigma, curve.at(root.sigma), self._allowed(ansatz, root)) for root in asked):
                 break
             # The paper's iteration starts afresh, so that its history is the one that the paper describes.
             start = asked[0].sigma if self.options.iteration != "fixed-point" else None
-        roots = [dataclasses.replace(_noted(root, str(model)), evaluations=evaluations) for root in roots]
-        return [self._judged(ansatz, root, curve.at(root.sigma), model.plan) for root in roots]
+        roots = [dataclasses.replace(_noted(root, str(term)), evaluations=evaluations) for root in roots]
+        return [self._judged(ansatz, root, curve.at(root.sigma), term) for root in roots]
 
     def _allowed(self, ansatz: Ansatz, root: Root) -> float:
         """The error in f that would use up σ's tolerance."""
         return self.options.sigma_tolerance(True) * float(ansatz.sigma_scale(root.sigma)[0]) * abs(1 - root.slope)
 
-    def _judged(self, ansatz: Ansatz, root: Root, found: Value, plan: Plan) -> Root:
+    def _judged(self, ansatz: Ansatz, root: Root, found: Value, term: Term) -> Root:
         """Give up at once where the estimate is what misses the tolerance: more Krylov steps would not help."""
-        allowed = self._allowed(ansatz, root)
-        if root.status is not Status.CONVERGED:
-            return root
-        if found.noise + found.bias > max(allowed, found.sampling if self.options.probes is None else 0.0):
-            message = f"f is known to ± {found.noise + found.bias:.1e} only, short of sigma_rtol: {UNSETTLED}"
-        elif self.options.probes is None and found.sampling > allowed:
-            message = (
-                f"{plan} misses sigma_rtol, which would take about {plan.needed(found.sampling, allowed):.0e} probes; "
-                "raise sigma_rtol, set probes, or try another estimator"
-            )
-        else:
-            return root
-        return dataclasses.replace(root, status=Status.MAX_ITERATIONS, message=message)
+        if root.status is Status.CONVERGED and (complaint := term.complaint(found, self._allowed(ansatz, root))):
+            return dataclasses.replace(root, status=Status.MAX_ITERATIONS, message=complaint)
+        return root
 
-    def _gives_way(self, model: Model, values: dict[complex, Value]) -> bool:
-        """Go over to probing X + H whole where trace(ψ(H)) and the change that X makes cancel."""
-        if isinstance(model, OffsetModel) and any(map(model.cancels, values, values.values())):
+    def prepared(self, ansatz: Ansatz, own: int, whole: bool = False) -> Model:
+        """The model, which keeps its probes while the frame grows; with `whole`, one that probes X + H afresh."""
+        if whole:
             self._model = WholeModel(self.exact, self.options)
-        return self._model is not model
-
-    def _prepared(self, ansatz: Ansatz) -> Model:
         f = self.f
         if self._model is None and f.offset is not None and f.weight is None:
             split = OffsetModel(f._psi, f.offset, self.options)
@@ -188,18 +186,57 @@ class _MatrixFunction(ScalarEquation):
         if self._model is None:
             self._model = WholeModel(self.exact, self.options)
             self._weight_norm = 1.0 if f.weight is None or f.offset is None else rough_norm(f.weight)
-        self._model.prepare(ansatz)
+        self._model.prepare(ansatz, own)
         return self._model
 
-    def _is_real(self, ansatz: Ansatz) -> bool:
+    def is_real(self, ansatz: Ansatz) -> bool:
         """Whether f is real at real σ: for real data, and for Hermitian data."""
-        cores, matrices = (ansatz.M, ansatz.N[0]), [part for part in (self.f.offset, self.f.weight) if part is not None]
+        cores, matrices = ansatz.cores, [part for part in (self.f.offset, self.f.weight) if part is not None]
         if np.iscomplexobj(self.f._psi.at_zero):
             return False
         if not any(map(is_complex, (*cores, *matrices, ansatz.frame.left))):
             return True
         hermitian = ansatz.frame.mirrored and all(map(is_hermitian, cores))
         return hermitian and all(Operator.of(matrix).hermitian for matrix in matrices)
+
+
+class _Sampled(Term):
+    sampled = True
+    real: bool
+
+    def __init__(self, equation: _MatrixFunction, ansatz: Ansatz, own: int) -> None:
+        self._prepared = functools.partial(equation.prepared, ansatz, own)
+        self.model, self.real = self._prepared(), equation.is_real(ansatz)
+
+    def at(self, sigma: Sigma) -> Value:
+        return self.model.at(sigma)
+
+    def gives_way(self, sigma: Sigma, found: Value) -> bool:
+        """Go over to probing X + H whole where trace(ψ(H)) and the change that X makes cancel."""
+        if not isinstance(self.model, OffsetModel) or not self.model.cancels(sigma, found):
+            return False
+        self.model = self._prepared(whole=True)
+        return True
+
+    def tighten(self, sigma: Sigma, found: Value, allowed: float) -> bool:
+        return self.gives_way(sigma, found) or self.model.tighten(sigma, found, allowed)
+
+    def complaint(self, found: Value, allowed: float) -> str:
+        plan, adaptive = self.model.plan, self.model.options.probes is None
+        if found.noise + found.bias > max(allowed, found.sampling if adaptive else 0.0):
+            return f"f is known to ± {found.noise + found.bias:.1e} only, short of sigma_rtol: {UNSETTLED}"
+        if adaptive and found.sampling > allowed:
+            return (
+                f"{plan} misses sigma_rtol, which would take about {plan.needed(found.sampling, allowed):.0e} probes; "
+                "raise sigma_rtol, set probes, or try another estimator"
+            )
+        return ""
+
+    def deviations(self, sigma: Sigma) -> np.ndarray:
+        return self.model.deviations
+
+    def __str__(self) -> str:
+        return str(self.model)
 
 
 def _noted(root: Root, note: str) -> Root:

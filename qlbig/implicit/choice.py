@@ -13,6 +13,7 @@ from qlbig.functionals.inverse import TraceInverse
 from qlbig.functionals.linear import Trace
 from qlbig.functionals.power import TracePower
 from qlbig.functionals.trace_of_function import TraceOfFunction
+from qlbig.implicit.coupled import Coupled
 from qlbig.implicit.inner_outer import InnerOuter
 from qlbig.implicit.model import Model, Span
 from qlbig.implicit.polynomials import Composed, Linear, OfNorm, Polynomial
@@ -25,6 +26,8 @@ def model_for(functionals: Sequence[Functional]) -> Callable[[Span, Options], Mo
     weights = [f.H for f in functionals if isinstance(f, Trace)]
     if len(weights) == len(functionals):
         return partial(Linear, weights=weights)
+    if len(functionals) > 1:
+        return partial(Coupled, functionals=functionals, alone=[model_for([f]) for f in functionals])
     match functionals:
         case [FunctionOfTrace() as f]:
             return partial(Composed, f=f)

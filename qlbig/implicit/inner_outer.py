@@ -11,6 +11,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,9 @@ MOVES = 3
 
 
 class InnerOuter(Model):
+    _own = 0
+    """Which entry of σ is f's own, where σ is a tuple for several terms."""
+
     def __init__(self, span: Span, options: Options, psi: Psi, offset: Matrix | None, weight: Matrix | None) -> None:
         super().__init__(span, options)
         self._psi, self._offset, self._weight = psi, offset, weight
@@ -61,9 +65,9 @@ class InnerOuter(Model):
         real = real or (self._hermitian and (weight is None or Operator.of(weight).hermitian))
         self._real = real and not np.iscomplexobj(psi.at_zero)
         self._count = int(np.clip(PILOT_ENTRIES // self._rows.total, *PILOT_PROBES))
-        self._pilots: dict[complex, tuple[np.ndarray, float]] = {}
+        self._pilots: dict[Any, tuple[np.ndarray, float]] = {}
         self._correction: complex = 0.0
-        self._asked: dict[complex, float] = {}
+        self._asked: dict[Any, float] = {}
         self._distance, self._steepness, self._length, self._evaluations = 1.0, 0.0, 1, 0
         self.sampled = options.estimator != "exact"
 
@@ -82,22 +86,24 @@ class InnerOuter(Model):
         return [dataclasses.replace(root, evaluations=self._evaluations) for root in roots]
 
     def shift(self, root: Root, finer: Adi, distance: float) -> np.ndarray:
+        return np.array([self._change(distance) / abs(1 - root.slope) if root.slope != 1 else math.inf])
+
+    def _change(self, distance: float) -> float:
         """|trace(W ψ′(X) E)| ≤ ‖W‖₂ max |ψ′| √n ‖E‖."""
         weight = 1.0 if self._weight is None else rough_norm(self._weight)
-        change = weight * self._steepness * math.sqrt(self._rows.total) * distance
-        return np.array([change / abs(1 - root.slope) if root.slope != 1 else math.inf])
+        return weight * self._steepness * math.sqrt(self._rows.total) * distance
 
     def _curve(self, function: Callable[[complex], Value]) -> Curve:
         ansatz = Ansatz(DenseFrame((1, 1)), self.span.natural[None], (np.ones((1, 1)),), 0.0, np.ones(1))
         return Curve(function, ansatz, self.options, real=self._real)
 
-    def _allowed_in_f(self, sigma: complex) -> float:
+    def _allowed_in_f(self, sigma: Any) -> float:
         return float(self.allowed(sigma)[0]) * self._distance
 
-    def _quadrature(self, sigma: complex) -> Quadrature:
+    def _quadrature(self, sigma: Any) -> Quadrature:
         X, offset = self.span.at(sigma), self._offset
         apply = X.matmat if offset is None else lambda block: X @ block + offset @ block
-        return Quadrature(Operator(apply, self._rows, self._hermitian and not sigma.imag), self._psi)
+        return Quadrature(Operator(apply, self._rows, self._hermitian and not np.any(np.imag(sigma))), self._psi)
 
     def _forms(self, quadrature: Quadrature, block: Block, enough: Callable[[Forms], bool]) -> np.ndarray:
         """A row for each column of the block, with its form and the quadrature's error."""
@@ -113,11 +119,12 @@ class InnerOuter(Model):
             found.append(np.column_stack([forms.values.real if real else forms.values, forms.errors]))
         return np.vstack(found)
 
-    def _pilot(self, sigma: complex) -> tuple[np.ndarray, float]:
+    def _pilot(self, sigma: Any) -> tuple[np.ndarray, float]:
         """f by each of the pilot's probes, and the quadrature's error. It is redone if it has become too rough."""
 
         def wanted(values: np.ndarray) -> float:
-            return max(PILOT_SHARE * self._allowed_in_f(sigma), SLACK * abs(values.mean() + self._correction - sigma))
+            gap = values.mean() + self._correction - np.ravel(sigma)[self._own]
+            return max(PILOT_SHARE * self._allowed_in_f(sigma), SLACK * abs(gap))
 
         def enough(forms: Forms) -> bool:
             error, nodes = forms.errors.mean(), forms.nodes.real
@@ -138,7 +145,7 @@ class InnerOuter(Model):
         self._evaluations += 1
         return self._pilots[sigma]
 
-    def rough(self, sigma: complex) -> Value:
+    def rough(self, sigma: Any) -> Value:
         values, error = self._pilot(sigma)
         mean, spread = mean_interval(values)
         # A quadrature without one correct digit has met a singularity of ψ.
@@ -190,7 +197,7 @@ class InnerOuter(Model):
                 return mean_interval(values - here)[1] / change
         return 0.0
 
-    def _at_anchor(self, sampler: Sampler, quadrature: Quadrature, anchor: complex) -> Value:
+    def _at_anchor(self, sampler: Sampler, quadrature: Quadrature, anchor: Any) -> Value:
         share = ANCHOR_SHARE * self._allowed_in_f(anchor) / sampler.colour_count
 
         def dominant(start: Block) -> LowRank:
@@ -204,7 +211,7 @@ class InnerOuter(Model):
         value, spread = sampler.interval(values)
         return Value(value, 0.0, float(errors.real.mean()), spread) if cmath.isfinite(value) else UNDEFINED
 
-    def _corrected(self, anchor: complex, there: Value, sigma: complex) -> Value:
+    def _corrected(self, anchor: Any, there: Value, sigma: Any) -> Value:
         (base, base_error), (values, error) = self._pilot(anchor), self._pilot(sigma)
         change, spread = mean_interval(values - base)
         return Value(there.value + change, error, there.bias + base_error, there.sampling + spread)

@@ -13,12 +13,12 @@ from numpy.polynomial import polynomial
 from scipy.sparse.linalg import LinearOperator
 
 from qlbig.errors import InputError, NoSolutionError
-from qlbig.functionals.base import Ansatz, Root, ScalarEquation
+from qlbig.functionals.base import ROUNDING, Ansatz, Root, ScalarEquation
 from qlbig.functionals.closed_form import ClosedForm
 from qlbig.functionals.frame import DenseFrame, Frame
 from qlbig.functionals.frobenius import FrobeniusSquared, FunctionOfNorm
 from qlbig.functionals.function_of_trace import FunctionOfTrace
-from qlbig.functionals.linear import ROUNDING, LinearSystem, Trace
+from qlbig.functionals.linear import LinearSystem, Trace
 from qlbig.functionals.power import TracePower
 from qlbig.functionals.probing import SAMPLING_SHARE
 from qlbig.implicit.adi import Adi
@@ -73,8 +73,8 @@ class Tabulated(Model):
 
     def roots(self, every: bool) -> list[Root]:
         while True:
-            samples = self._samples()
-            means = [self._interval(values)[0] for values in samples.reshape(len(samples), -1).T]
+            samples = self.samples()
+            means = [self.interval(values)[0] for values in samples.reshape(len(samples), -1).T]
             self._table = np.reshape(means, samples.shape[1:])
             self._scalar, ansatz = self.reduced(self._table)
             try:
@@ -90,9 +90,18 @@ class Tabulated(Model):
                 return roots
 
     def shift(self, root: Root, finer: Adi, distance: float) -> np.ndarray:
-        X, block = self.span.at(root.sigma), self.sampler.probes.block(SAMPLES, slice(0, BIAS_PROBES))
+        return self.moved(root, self.changes(root.sigma, finer))
+
+    def changes(self, sigma: Sigma, finer: Adi) -> np.ndarray:
+        """How far ADI's error may move each trace."""
+        X, block = self.span.at(sigma), self.sampler.probes.block(SAMPLES, slice(0, BIAS_PROBES))
         first, second = (self._whole([matrix], block) for matrix in (X, ImplicitMatrix(finer, X.source)))
-        return self.moved(root, 2 * np.abs(first - second).max(axis=0)[:, 0])
+        return 2 * np.abs(first - second).max(axis=0)[:, 0]
+
+    def refine(self, sigma: Sigma, excess: float) -> bool:
+        """Plan for a sampling error at σ that is `excess` times smaller. False if there is no need or no way."""
+        self._sigma = sigma
+        return self.sampler.refine(excess, self._price)
 
     def rough(self, sigma: complex) -> Value:
         """The spread is that of f over the samples, which each pose a reduced problem too."""
@@ -101,7 +110,7 @@ class Tabulated(Model):
 
     @functools.cached_property
     def _first(self) -> list[tuple[ScalarEquation, Ansatz]]:
-        samples = self._samples()
+        samples = self.samples()
         return [self.reduced(table) for table in (samples.mean(axis=0), *samples)]
 
     @functools.cached_property
@@ -122,7 +131,7 @@ class Tabulated(Model):
     def _whole(self, parts: Sequence[ImplicitMatrix], block: Block) -> np.ndarray:
         return self.forms(parts, block) + self.known(parts)
 
-    def _samples(self) -> np.ndarray:
+    def samples(self) -> np.ndarray:
         parts = self.span.parts
         if self.sampled:
             X = self.span.at(self._sigma)
@@ -130,18 +139,18 @@ class Tabulated(Model):
         samples = (samples if self.sampled else np.zeros((1, 1, 1))) + self.known(parts)
         return samples.real if self._real else samples
 
-    def _interval(self, values: np.ndarray) -> tuple[complex, float]:
+    def interval(self, values: np.ndarray) -> tuple[complex, float]:
         return (values[0], 0.0) if (values == values[0]).all() else self.sampler.interval(values)
 
     def _spreads(self, samples: np.ndarray, sigma: Sigma) -> np.ndarray:
-        return np.array([self._interval(values)[1] for values in (samples @ self.monomials(sigma)).T])
+        return np.array([self.interval(values)[1] for values in (samples @ self.monomials(sigma)).T])
 
     def _with_error(self, root: Root, samples: np.ndarray) -> Root:
         if not self.sampled or not root.method:
             return root
         spreads = self._spreads(samples, root.sigma)
         error = self.moved(root, spreads) if spreads.any() and root.status is Status.CONVERGED else 0.0
-        return dataclasses.replace(root, method=f"{root.method}, {self.sampler}", sampling_error=error)  # type: ignore[arg-type]  # one for each term
+        return dataclasses.replace(root, method=f"{root.method}, {self.sampler}", sampling_error=error)
 
     def _excess(self, roots: list[Root], samples: np.ndarray) -> float:
         """By what factor sampling misses its share of the tolerance; with no root, that of f over σ's natural range."""

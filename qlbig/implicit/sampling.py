@@ -24,7 +24,7 @@ from qlbig.runtime.rows import Rows, chunks, orthonormal
 from qlbig.runtime.types import Block
 from qlbig.trace.operators import SAMPLES, SKETCH, Probes
 from qlbig.trace.sampler import ROUNDING, split_probes
-from qlbig.trace.statistics import mean_interval
+from qlbig.trace.statistics import fitted_mean
 
 Map = Callable[[Block], Block]
 
@@ -52,6 +52,7 @@ class Sampler:
 
     Attributes:
         samples: A row for each sample taken; `refine` empties it when the colours change.
+        deviations: Those of the samples in the last `interval`.
     """
 
     def __init__(
@@ -63,7 +64,7 @@ class Sampler:
         self._make_graph, self._reach = graph, None
         self._control: LowRank | None = None
         self._controls: list[complex] = []
-        self.samples = np.zeros(0)
+        self.samples = self.deviations = np.zeros(0)
         self.sketch, self.count = 0, FIRST_SAMPLES
         if options.probes is not None:
             self.sketch, self.count = split_probes(options.probes, options.estimator == "hutch++")
@@ -112,13 +113,13 @@ class Sampler:
     def interval(self, values: np.ndarray) -> tuple[complex, float]:
         """The trace from one value for each sample, and the half-width of its 95% interval."""
         if self.exact or self._control is None:
-            mean, spread = (values[0], 0.0) if self.exact else mean_interval(values)
+            mean, spread, self.deviations = (values[0], 0.0, np.zeros(0)) if self.exact else fitted_mean(values)
         else:
             self._controls += [
                 self._sample_of(self._control, index) for index in range(len(self._controls), self.count)
             ]
             controls = np.array(self._controls)[:, None] - self._control.trace()
-            mean, spread = mean_interval(values, controls if np.iscomplexobj(values) else controls.real)
+            mean, spread, self.deviations = fitted_mean(values, controls if np.iscomplexobj(values) else controls.real)
         return np.asarray(mean).item(), spread * (1 + STOPPING / self.count)
 
     def diagonal(self, apply: Map) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,7 @@ from qlbig.io.hdf5 import is_hdf5, member, members, open_hdf5, read_attribute, r
 from qlbig.io.recipes import FACTORS
 from qlbig.io.text import open_file
 from qlbig.result import Result
+from qlbig.runtime.arrays import plain_sigma
 from qlbig.runtime.rows import Rows
 from qlbig.runtime.types import Sigma
 from qlbig.runtime.version import __version__
@@ -185,9 +186,9 @@ def _read_figures(file: h5py.File) -> dict[str, Any]:
         if isinstance(field.default, str):
             valid = isinstance(value, str)
         else:
-            dimensions = {"sigma": (0, 1), "other_sigmas": (1,)}.get(field.name, (0,))
+            dimensions = {"sigma": (0, 1), "other_sigmas": (1, 2)}.get(field.name, (0,))
             valid = np.asarray(value).dtype.kind in "biufc" and np.ndim(value) in dimensions
         if not valid:
             raise InputError(f"is damaged: its attribute {field.name!r} is missing or of the wrong type")
-        figures[field.name] = tuple(value.tolist()) if isinstance(field.default, tuple) else value
+        figures[field.name] = tuple(map(plain_sigma, value)) if isinstance(field.default, tuple) else value
     return figures

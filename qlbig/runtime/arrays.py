@@ -7,7 +7,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from qlbig.errors import InputError
 from qlbig.runtime import door
@@ -106,6 +106,18 @@ def require_finite(matrix: sp.csr_array, name: str, first_row: int = 0) -> None:
         index = (int(np.searchsorted(matrix.indptr, index[0], side="right")) - 1, int(matrix.indices[index]))
     index = (index[0] + first_row, *index[1:]) if index else index
     raise InputError(f"{name} has {kind} at position {index}, counting from 0; every entry must be finite")
+
+
+def plain_sigma(sigma: ArrayLike) -> Any:
+    """A Python number for one term, and a tuple of them for several."""
+    values = np.ravel(sigma).tolist()
+    return values[0] if len(values) == 1 else tuple(values)
+
+
+def sigma_text(sigma: ArrayLike) -> str:
+    """A number or a vector of them, to six digits."""
+    listed = ", ".join(f"{value:.6g}" for value in np.ravel(sigma).tolist())
+    return f"[{listed}]" if np.ndim(sigma) else listed
 
 
 def shape_text(shape: tuple[int, ...]) -> str:

@@ -14,8 +14,9 @@ import numpy as np
 from qlbig.equation import Equation, pencils_of
 from qlbig.errors import InputError
 from qlbig.functionals.base import Root
-from qlbig.functionals.curve import TANGENT
+from qlbig.functionals.graph import TANGENT
 from qlbig.functionals.inverse import TraceInverse
+from qlbig.functionals.power import TracePower
 from qlbig.functionals.trace_of_function import TraceOfFunction
 from qlbig.implicit.accuracy import Gauge
 from qlbig.implicit.adi import ENTRIES, Adi, Tally
@@ -33,6 +34,7 @@ from qlbig.matrices.operands import rows_of
 from qlbig.matrices.pencil import SAME_TO_ROUNDING
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.runtime.arrays import plain_sigma
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget
 from qlbig.spaces.krylov.spectrum import estimate_spectrum
 from qlbig.status import Status, Step
@@ -95,7 +97,7 @@ class ImplicitPlan:
         refused = {"MPI": rows_of(equation.A).split, "checkpoint": options.checkpoint, "descriptor": options.descriptor}
         for name in (name for name, value in (refused | {"poles": options.poles}).items() if value):
             raise InputError(f"a large C or D of full rank takes the implicit method, which does not support {name}")
-        self.equation, self.options, self.budget = equation, options, budget
+        self.equation, self.options, self.budget = equation, options.for_terms(len(equation.terms)), budget
         self.model = model_for([f for f, _ in equation.terms])
         target = min(RESIDUAL_SHARE * options.rtol, SIGMA_SHARE * options.sigma_tolerance(True), OVERSHOOT)
         self.target = max(target, LOWEST_TARGET)
@@ -132,12 +134,14 @@ class ImplicitPlan:
 
     def _needs_arnoldi(self) -> bool:
         """The quadrature of an X that is not Hermitian keeps its basis."""
-        for f, C in self.equation.terms:
-            if isinstance(f, TraceOfFunction | TraceInverse):
-                matrices = [matrix for matrix in (C, self.equation.D, getattr(f, "offset", None)) if matrix is not None]
-                mirrored = self.pencils[0].distance(self.pencils[1], conjugated=True) <= SAME_TO_ROUNDING
-                return not (mirrored and all(Operator.of(matrix).hermitian for matrix in matrices))
-        return False
+        terms = self.equation.terms
+        kinds = TraceOfFunction | TraceInverse | TracePower if len(terms) > 1 else TraceOfFunction | TraceInverse
+        offsets = [getattr(f, "offset", None) for f, _ in terms if isinstance(f, kinds)]
+        if not offsets:
+            return False
+        matrices = [matrix for matrix in (self.equation.D, *(C for _, C in terms), *offsets) if matrix is not None]
+        mirrored = self.pencils[0].distance(self.pencils[1], conjugated=True) <= SAME_TO_ROUNDING
+        return not (mirrored and all(Operator.of(matrix).hermitian for matrix in matrices))
 
 
 class ImplicitRun:
@@ -225,7 +229,7 @@ class ImplicitRun:
             return Certified(root, X, residual, math.inf, nothing + math.inf)
         if bias is None and self.C and root.status is Status.CONVERGED:
             bias = self.model.shift(root, finer, own * size) / (1 - left_over)
-            bias += rounding * np.abs(root.sigma) * (1 + abs(root.slope)) / max(abs(1 - root.slope), TANGENT)
+            bias += rounding * np.abs(root.sigma) * (1 + abs(root.slope)) * min(root.magnification, 1 / TANGENT)
         bias = nothing if bias is None else bias
         estimated, biased = (float(part @ span.norms[1:] / size) if size else 0.0 for part in (estimate, bias))
         tolerance = self.model.tolerance(root.sigma)
@@ -248,7 +252,7 @@ class ImplicitRun:
             if np.any(root.error > allowed / 2):
                 status, reason = Status.STAGNATED, "f cannot be evaluated well enough there; raise sigma_rtol"
             known = f"σ is known to ± {answer.sigma_error.max():.1e} only, short of sigma_rtol = {tolerance:g}"
-            return status, f"{known}: σ magnifies f's error by {1 / max(abs(1 - root.slope), 1e-300):.1e}, and {reason}"
+            return status, f"{known}: σ magnifies f's error by {root.magnification:.1e}, and {reason}"
         if not answer.error - answer.estimated <= math.sqrt(rtol):
             return status, f"X's relative error may be {answer.error:.1e}, above √rtol: {reason}"
         return root.status, root.message
@@ -258,11 +262,9 @@ class ImplicitRun:
         N = list(span.N) if self.equation.several_terms else (*span.N, span.M * 0.0)[0]
         for answer in found.answers:
             root, self.history = answer.root, list(earlier)
-            size = self.C[0].norm() if root.iterates else 0.0
-            for iterate in root.iterates:
-                # M + σ N misses the equation by (f(M + σ N) − σ) C, which is about (slope − 1)(σ − root) C.
-                misfit = abs((root.slope - 1) * (iterate - root.sigma)) * size
-                scale = max(self._size_of_D, abs(iterate) * size) or 1.0
+            sizes = np.array([C.norm() for C in self.C] if root.iterates else [])
+            for iterate, misfit in zip(root.iterates, root.misfits(sizes), strict=False):
+                scale = max(self._size_of_D, np.linalg.norm(iterate * sizes)) or 1.0
                 self._record(adi, math.hypot(answer.residual, misfit / scale), iterate, "sigma")
             self._record(adi, answer.residual, root.sigma, "final")
             status, message = self._verdict(answer, stop, reason)
@@ -284,7 +286,7 @@ class ImplicitRun:
                     method="implicit",
                     linear_solver=self.plan.linear_solver,
                     sigma_method=root.method,
-                    other_sigmas=tuple(np.asarray(other.sigma).item() for other in found.roots if other is not root),
+                    other_sigmas=tuple(plain_sigma(other.sigma) for other in found.roots if other is not root),
                     evaluations=root.evaluations,
                     seconds=time.perf_counter() - self.started,
                     linear_seconds=self.tally.seconds,

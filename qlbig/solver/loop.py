@@ -12,11 +12,11 @@ import numpy as np
 
 from qlbig.equation import Equation
 from qlbig.errors import NoSolutionError
-from qlbig.functionals.base import Ansatz, Root, ScalarEquation
-from qlbig.functionals.linear import LinearSystem
-from qlbig.functionals.oblique import Orthonormalised
+from qlbig.functionals.base import Ansatz, Root
+from qlbig.functionals.coupled import scalar_equation
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.runtime.arrays import plain_sigma
 from qlbig.runtime.types import Sigma
 from qlbig.solver.compression import TARGET_SHARE, Answer, Assessment
 from qlbig.solver.singularity import SharedEigenvalue, shared_eigenvalue
@@ -73,8 +73,7 @@ class Run:
     shortfall: float = 0.0
 
     def __post_init__(self) -> None:
-        scalar = scalar_equation(self.equation, self.options)
-        self.scalar = scalar if scalar.oblique else Orthonormalised(scalar)
+        self.scalar = scalar_equation([f for f, _ in self.equation.terms], self.options)
         self._shared: SharedEigenvalue | None = None
         self._cleared: set[complex] = set()
         self._without_sigma: list[Step] = []
@@ -211,8 +210,8 @@ class Run:
         for root, answer in zip(roots, answers, strict=False):
             # The steps followed one root. For another, they tell only how accurate M and N were.
             self.history = list(earlier if root is followed else self._without_sigma)
-            for iterate in root.iterates:
-                self.record(self._iterate_residual(ansatz, iterate, root, answer), iterate, "sigma")
+            for iterate, misfit in zip(root.iterates, root.misfits(ansatz.norm_C), strict=False):
+                self.record(np.hypot(answer.residual, misfit / ansatz.residual_scale(iterate)), iterate, "sigma")
             self.record(answer.residual, answer.sigma, "final")
             results.append(self._result(ansatz, root, roots, answer, stop or AT_ROUNDING_FLOOR))
         return results
@@ -239,7 +238,7 @@ class Run:
             method=space.method,
             linear_solver=space.linear_solver,
             sigma_method=root.method,
-            other_sigmas=tuple(np.asarray(other.sigma).item() for other in roots if other is not root),
+            other_sigmas=tuple(plain_sigma(other.sigma) for other in roots if other is not root),
             evaluations=root.evaluations,
             descriptor=self.options.descriptor,
             rtol=self.options.rtol,
@@ -247,19 +246,9 @@ class Run:
             linear_seconds=space.linear_seconds,
         )
 
-    def _iterate_residual(self, ansatz: Ansatz, iterate: Sigma, root: Root, answer: Answer) -> float:
-        """M + σ N misses the equation by (f(M + σ N) − σ) C, which is about (slope − 1)(σ − root) C."""
-        misfit = abs((root.slope - 1) * (iterate - root.sigma)) * ansatz.norm_C[0] / ansatz.residual_scale(iterate)
-        return float(np.hypot(answer.residual, misfit))
-
 
 def _is_trusted(ansatz: Ansatz) -> bool:
     """Whether M and the Nᵢ are accurate enough to rest a claim about the equation on."""
     choices = np.eye(len(ansatz.N) + 1)[:, 1:] * ansatz.sigma_scale(np.zeros(len(ansatz.N))).clip(0, 1e150)
     sizes = [ansatz.frame.norm(ansatz.M) + ansatz.frame.norm(ansatz.core(sigma) - ansatz.M) for sigma in choices]
     return all(ansatz.error(sigma) <= TRUSTED_ERROR * size for sigma, size in zip(choices, sizes, strict=True))
-
-
-def scalar_equation(equation: Equation, options: Options) -> ScalarEquation:
-    functionals: list[Any] = [f for f, _ in equation.terms]
-    return functionals[0].scalar_equation(options) if len(functionals) == 1 else LinearSystem(functionals, options)

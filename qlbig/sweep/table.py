@@ -45,7 +45,9 @@ def _roots(record: Table) -> Table:
     if "sigma" not in record:
         return {}
     real, imaginary = ([pair[part] for pair in record["sigma"]] for part in (0, 1))
-    others = [complex(*pair) if pair[1] else pair[0] for pair in record.get("other_sigmas", [])]
+    others: list = [complex(*pair) if pair[1] else pair[0] for pair in record.get("other_sigmas", [])]
+    if len(real) > 1:  # the record has the entries of one root after those of another
+        others = [others[first : first + len(real)] for first in range(0, len(others), len(real))]
     return {
         "sigma": real[0] if len(real) == 1 else real,
         "sigma_imag": imaginary[0] if len(real) == 1 else imaginary,

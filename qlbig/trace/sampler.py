@@ -18,7 +18,7 @@ from qlbig.trace.operators import SAMPLES, SKETCH, Probes, ProjectedProbes, adjo
 from qlbig.trace.psi import Psi
 from qlbig.trace.quadrature import ROUGH, Forms, Quadrature
 from qlbig.trace.recurrences import SMALL
-from qlbig.trace.statistics import mean_interval
+from qlbig.trace.statistics import fitted_mean
 
 # The quadrature is lengthened until its error is this share of the sampling error.
 QUADRATURE_SHARE = 0.03
@@ -81,6 +81,9 @@ class Sampler:
         traces: The exact traces of the operator's powers 0, 1 and 2. The part of ψ that a quadratic explains is then
             not left to chance.
         tolerance: (least, most): the quadrature's error need not be below the first, and must be below the second.
+
+    Attributes:
+        deviations: Those of the last estimate's samples.
     """
 
     def __init__(
@@ -100,6 +103,7 @@ class Sampler:
         self._samples: list[Forms] = []
         self._head: list[Forms] = []
         self._shift: complex = 0.0
+        self.deviations = np.zeros(0)
         self._Q = self._subspace() if sketch else np.zeros((self.operator.rows.size, 0))
 
     @property
@@ -125,10 +129,10 @@ class Sampler:
         for part in self._by_blocks(self.count, count, sampled):
             self._samples.append(part)
         if self.sketch and not self._head:
-            rest, spread = self._mean(self._samples, [])
+            rest, spread, _ = self._mean(self._samples, [])
             allowed = self._allowed(spread, abs(rest)) / max(Q.shape[1], 1)
             self._head = list(self._by_blocks(0, Q.shape[1], known))
-        value, spread = self._mean(self._samples, self._head)
+        value, spread, self.deviations = self._mean(self._samples, self._head)
         value += sum(part.values.sum() for part in self._head)
         error = sum(part.errors.sum() for part in self._samples) / self.count
         error += sum(part.errors.sum() for part in self._head) + ROUNDING * abs(value)
@@ -150,17 +154,17 @@ class Sampler:
         wanted = max(wanted, FINEST * size if self.quadrature.poles else 0.0)
         return max(min(wanted, self.tolerance[1]), self.tolerance[0], ROUNDING * size)
 
-    def _mean(self, samples: list[Forms], head: list[Forms]) -> tuple[complex, float]:
-        """The trace outside Q, and its sampling error."""
+    def _mean(self, samples: list[Forms], head: list[Forms]) -> tuple[complex, float, np.ndarray]:
+        """The trace outside Q, its sampling error, and the samples' deviations."""
         values = np.concatenate([part.values for part in samples])
         moments = np.vstack([part.moments for part in samples])
         values = values - self._shift * (moments[:, 0].real - self.operator.rows.total + self._Q.shape[1])
         if self.traces is None:
-            return mean_interval(values)
+            return fitted_mean(values)
         if self._Q.shape[1] and not head:  # only the spread is wanted yet, and any means give that
-            return mean_interval(values, moments, moments.mean(axis=0))
+            return fitted_mean(values, moments, moments.mean(axis=0))
         # Taking Q's part from the traces instead would hide that what is left of them may be all rounding.
-        return mean_interval(values, moments + sum(part.moments.sum(axis=0) for part in head), self.traces)
+        return fitted_mean(values, moments + sum(part.moments.sum(axis=0) for part in head), self.traces)
 
     def _forms(self, block: np.ndarray, enough: Callable[[Forms], bool]) -> Forms:
         left = None if self.weight is None else adjoint_product(self.weight, block)

@@ -14,10 +14,21 @@ SKEWNESS_SHIFT = 1.45
 # A few samples seldom reach into the tail, and show less skewness than there is. These over their count raise it, as a
 # share and as a term, so that 20 samples cover 95% in the worst case: one dominant eigenvalue, which gives χ²₁.
 UNSEEN_SHARE, UNSEEN_SKEWNESS = 24.0, 6.0
+# The normal distribution's 95% limit, and the draws from which that of the largest of several is found, to about 1%.
+NORMAL_LIMIT, DRAWS = 1.96, 10_000
 
 
 def mean_interval(samples: np.ndarray, controls: np.ndarray | None = None, means: Any = 0.0) -> tuple[complex, float]:
-    """The mean and the interval's half-width: Student's, widened for skewness, as quadratic forms have much of it.
+    """The mean and the interval's half-width."""
+    return fitted_mean(samples, controls, means)[:2]
+
+
+def fitted_mean(
+    samples: np.ndarray, controls: np.ndarray | None = None, means: Any = 0.0
+) -> tuple[complex, float, np.ndarray]:
+    """The mean, the interval's half-width, and the samples' deviations up to a factor.
+
+    The interval is Student's, widened for skewness, as quadratic forms have much of it.
 
     Args:
         controls: Columns that vary with the samples and whose true `means` are known. What they explain is removed.
@@ -26,7 +37,7 @@ def mean_interval(samples: np.ndarray, controls: np.ndarray | None = None, means
 
     count = len(samples)
     if count < 2 or not np.isfinite(samples).all():
-        return samples.mean(), math.inf
+        return samples.mean(), math.inf, np.zeros(0)
     design = np.ones((count, 1))
     if controls is not None and count >= FEWEST_FOR_CONTROLS:
         spread = controls.std(axis=0)
@@ -40,10 +51,26 @@ def mean_interval(samples: np.ndarray, controls: np.ndarray | None = None, means
     residuals = centred - u @ fitted
     mean, size = samples.mean() + intercept @ fitted, np.abs(residuals).max()
     if not size:
-        return mean, 0.0
+        return mean, 0.0, residuals
     residuals = residuals / size
     deviation = np.linalg.norm(residuals) / math.sqrt(count - rank)
     skewness = abs(np.mean(residuals * np.abs(residuals) ** 2)) / deviation**3
     skewness += (UNSEEN_SHARE * skewness + UNSEEN_SKEWNESS) / count
     quantile = stdtrit(count - rank, 0.975) + SKEWNESS_SHIFT * skewness / math.sqrt(count)
-    return mean, float(quantile * size * deviation * np.linalg.norm(intercept))
+    return mean, float(quantile * size * deviation * np.linalg.norm(intercept)), residuals
+
+
+def joint_intervals(deviations: np.ndarray) -> np.ndarray:
+    """Half-widths for several estimates, such that the largest of them covers all errors at once in 95% of runs.
+
+    Args:
+        deviations: A row for each estimate and a column for each sample. A row's norm is its own interval's half-width.
+    """
+    halves = np.linalg.norm(deviations, axis=1)
+    if not 0 < halves.max() < math.inf:
+        return halves
+    count = len(halves)
+    factor = np.linalg.qr(np.vstack([deviations.real, deviations.imag]).T / halves.max(), mode="r")
+    draws = np.random.default_rng(0).standard_normal((DRAWS, len(factor))) @ factor
+    largest = np.hypot(draws[:, :count], draws[:, count:]).max(axis=1)
+    return halves * max(1.0, float(np.quantile(largest, 0.95)) / NORMAL_LIMIT)

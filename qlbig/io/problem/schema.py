@@ -135,7 +135,9 @@ def _options(value: object, folder: Path) -> dict[str, Any]:
     options = dict(table(value, "solver", SOLVER_KEYS, _IN_EQUATION))
     if "checkpoint" in options:
         options["checkpoint"] = file_path(options["checkpoint"], "solver.checkpoint", folder)
-    if "sigma0" in options:
+    if isinstance(starts := options.get("sigma0"), list):
+        options["sigma0"] = [number(start, f"solver.sigma0[{index}]") for index, start in enumerate(starts)]
+    elif "sigma0" in options:
         options["sigma0"] = number(options["sigma0"], "solver.sigma0")
     if "poles" in options:
         poles = options["poles"] if isinstance(options["poles"], list) else [options["poles"]]
