@@ -137,6 +137,11 @@ class Root:
             return spectral_radius(self.amplification)
         return 1 / max(abs(1 - self.slope), 1e-300)
 
+    @property
+    def sensitivity(self) -> str:
+        """The same in words. Where I − J is nearly singular, a root's own message has them."""
+        return self.message or f"σ magnifies the error of f by {self.magnification:.1e}"
+
     def amplified(self, errors: np.ndarray) -> np.ndarray:
         """How far each σᵢ may move where the fⱼ have these errors; without `amplification`, any distance."""
         if self.amplification is None:

@@ -48,7 +48,7 @@ class Graph(ABC):
 
     def root(self, path: Sequence[Any], method: str, status: Status = Status.CONVERGED, message: str = "") -> Root:
         """The last σ of the path, with its slope and errors."""
-        figures = {"message": message} | self.figures(path, status)
+        figures: dict[str, Any] = {"message": message} | self.figures(path, status)
         return Root(
             sigma=path[-1], method=method, iterates=tuple(path), evaluations=len(self.known), status=status, **figures
         )

@@ -81,10 +81,11 @@ def find_roots(curve: Curve | Surface, every: bool, start: Sigma | None = None) 
     return found
 
 
-def follow(curve: Curve | Surface, previous: Sigma | None) -> Any:
+def follow(curve: Curve | Surface, previous: Any) -> Any:
     """A nearby root from a few steps, or `None`."""
     for start in (previous, curve.options.sigma0, 0.0):
-        if start is not None and curve.admits(point := curve.point(start)):
+        point: Any = None if start is None else curve.point(start)
+        if point is not None and curve.admits(point):
             path = _iterated(curve, point, TRACKING_STEPS, newton=False)
             return path.iterates[-1] if path.status is Status.CONVERGED else None
     return None
@@ -170,7 +171,7 @@ def _root(curve: Curve | Surface, path: Path) -> Root:
 
 
 def _failure(curve: Curve | Surface, cause: str) -> Root:
-    points = list(map(curve.point, curve.known))
+    points: list[Any] = list(map(curve.point, curve.known))
     admitted = [point for point in points if curve.admits(point)]
     if isinstance(curve, Surface):
         where = "from the start, along the path from zero coupling, or from other starts"

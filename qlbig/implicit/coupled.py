@@ -30,7 +30,7 @@ from qlbig.runtime.rows import Rows
 from qlbig.runtime.types import Block, Matrix, Sigma
 from qlbig.trace.operators import SAMPLES, Probes, column_products
 from qlbig.trace.psi import Psi
-from qlbig.trace.spectrum import Value
+from qlbig.trace.spectrum import UNDEFINED, Value
 from qlbig.trace.statistics import mean_interval
 
 # One nonlinear term's own search gives only starts, so it samples no better than this.
@@ -152,6 +152,7 @@ class _Anchored(InnerOuter, Term):
         self._own, self.real = own, self._real
         self._sampler = span.sampler(options, offset, weight)
         self._anchor: tuple[complex, ...] = ()
+        self._there: Value = UNDEFINED
         self._allowed, self._moves = 0.0, 0
         self.sampled = True  # even where the anchor is exact, the pilot is not
 

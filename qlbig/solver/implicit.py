@@ -252,7 +252,7 @@ class ImplicitRun:
             if np.any(root.error > allowed / 2):
                 status, reason = Status.STAGNATED, "f cannot be evaluated well enough there; raise sigma_rtol"
             known = f"σ is known to ± {answer.sigma_error.max():.1e} only, short of sigma_rtol = {tolerance:g}"
-            return status, f"{known}: σ magnifies f's error by {root.magnification:.1e}, and {reason}"
+            return status, f"{known}: {root.sensitivity}, and {reason}"
         if not answer.error - answer.estimated <= math.sqrt(rtol):
             return status, f"X's relative error may be {answer.error:.1e}, above √rtol: {reason}"
         return root.status, root.message
@@ -264,7 +264,7 @@ class ImplicitRun:
             root, self.history = answer.root, list(earlier)
             sizes = np.array([C.norm() for C in self.C] if root.iterates else [])
             for iterate, misfit in zip(root.iterates, root.misfits(sizes), strict=False):
-                scale = max(self._size_of_D, np.linalg.norm(iterate * sizes)) or 1.0
+                scale = max(self._size_of_D, float(np.linalg.norm(iterate * sizes))) or 1.0
                 self._record(adi, math.hypot(answer.residual, misfit / scale), iterate, "sigma")
             self._record(adi, answer.residual, root.sigma, "final")
             status, message = self._verdict(answer, stop, reason)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from qlbig.functionals.base import Root
 from qlbig.options import Options
 from qlbig.solver.compression import Answer
@@ -28,10 +30,10 @@ def verdict(root: Root, answer: Answer, stop: Stop, options: Options, sampled: b
         return stop.status, f"the residual holds, but X's error may be {answer.error:.1e}, {limit}: {stop.reason}"
     reason = stop.reason
     if stop.status is Status.STAGNATED:
-        reason = f"σ magnifies the error of f by {1 / max(abs(1 - root.slope), 1e-300):.1e}, and "
+        reason = f"{root.sensitivity}, and "
         reason += (
             "sampling leaves too much of it"
-            if root.sampling_error > answer.sigma_error / 2
+            if np.max(root.sampling_error) > answer.sigma_error / 2
             else "more steps do not shrink it"
         )
     tolerance = options.sigma_tolerance(sampled)

@@ -20,7 +20,7 @@ SEPARATION = 1e-5
 
 
 class Value(NamedTuple):
-    """A computed value of f, with its errors.
+    """A computed value of f, with its errors; for several terms each is an array.
 
     Attributes:
         noise: The part of its error that changes erratically with X, so that no iteration can get below it.
@@ -29,9 +29,9 @@ class Value(NamedTuple):
     """
 
     value: Any
-    noise: float = 0.0
-    bias: float = 0.0
-    sampling: float = 0.0
+    noise: Any = 0.0
+    bias: Any = 0.0
+    sampling: Any = 0.0
 
 
 UNDEFINED = Value(math.nan)
