@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from qlbig.control.adi import adi_factors
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.gramians import HANKEL_RTOL, GramianSolver, falls_short, shortfalls_of, square_root
-from qlbig.control.stability import stable_form
+from qlbig.control.stability import UnstableSystemError, stable_form
 from qlbig.control.triangular import even_units, is_small
 from qlbig.lowrank import conjugate
 from qlbig.matrices.operands import to_dense
@@ -81,7 +81,8 @@ class Factors:
 class Balanced:
     """The states that stand clear of rounding, in coordinates where both Gramians are diag(values), and E is I.
 
-    It is the projection onto Z_P `right` along Z_Q `left`.
+    It is the projection onto Z_P `right` along Z_Q `left`. If it has been balanced a second time, `earlier_errors`
+    is the sum of the first time's `errors`.
     """
 
     dynamics: Dynamics
@@ -91,6 +92,7 @@ class Balanced:
     factors: Factors
     left: np.ndarray
     right: np.ndarray
+    earlier_errors: float = 0.0
 
     @classmethod
     def of(cls, factors: Factors) -> Balanced:
@@ -149,14 +151,42 @@ def balance(
 ) -> Balanced:
     """By Hammarling's method if the system is small, or the solver finds that its Gramians have no low rank."""
     if not is_small(dynamics, options) and (balanced := _from_low_rank(dynamics, B, C, options, known)):
-        return balanced
+        return _balanced_again(balanced) if balanced.rough and not balanced.shortfalls else balanced
     begin_stage("both Gramians")
+    return _by_hammarling(dynamics, B, C)
+
+
+def stable_order(A: np.ndarray, discrete: bool) -> int:
+    """The largest stable leading block. In exact arithmetic that is A, unless it splits two equal Hankel values."""
+    for order in range(len(A), 0, -1):
+        poles = np.linalg.eigvals(A[:order, :order])
+        if np.all(np.abs(poles) < 1 if discrete else poles.real < 0):
+            return order
+    return 0
+
+
+def _by_hammarling(dynamics: Dynamics, B: Block, C: Block) -> Balanced:
     with threads.pool():
         form = stable_form(dynamics, B, C)
         small = form.system
         triangular = Dynamics(small.A, None, dynamics.discrete)
         residual = form.neglected**2
         return Balanced.of(Factors(triangular, small.B, small.C, *form.factors, small.back, small.into, residual, []))
+
+
+def _balanced_again(rough: Balanced) -> Balanced:
+    """A projection has the response to second order in the factors' errors, so its own values beat theirs."""
+    A, discrete = rough.dynamics.A, rough.dynamics.discrete
+    order = stable_order(A, discrete)
+    if order < np.count_nonzero(rough.values > LEADING * rough.values[0]):
+        return rough
+    try:
+        own = _by_hammarling(Dynamics(A[:order, :order], None, discrete), rough.B[:order], rough.C[:, :order])
+    except UnstableSystemError:  # a state of noise has a pole on the edge
+        return rough
+    V, W = own.projections(len(own.values))
+    left, right = rough.left[:, :order] @ W, rough.right[:, :order] @ V
+    return replace(own, factors=rough.factors, left=left, right=right, earlier_errors=rough.errors.sum())
 
 
 def _from_low_rank(
@@ -168,6 +198,7 @@ def _from_low_rank(
     scales = None if gramians or roots else dynamics.scales
     solver, may_tighten = GramianSolver(options), options.get("rtol") is None
     into = back = np.ones(len(B))
+    converged: Factors | None = None
     for attempt in range(MOST_ROUNDS):
         remaining = attempt + 1 < MOST_ROUNDS
         if scales:
@@ -182,10 +213,13 @@ def _from_low_rank(
             residual = max((each.residual for each in gramians), default=HANKEL_RTOL)
             status = next((each.status for each in gramians if falls_short(each)), Status.CONVERGED)
             factors = Factors(dynamics, B, C, Z_P, Z_Q, back, into, residual, shortfalls_of(gramians), status)
+            if factors.shortfalls and converged:
+                return Balanced.of(converged)  # the round that was to be better has failed
+            converged = None if factors.shortfalls else factors
             scales = factors.better_units() if remaining else None
             if not scales:
                 balanced = Balanced.of(factors)
-                if not (remaining and may_tighten and not factors.shortfalls and balanced.rough):
+                if not (remaining and may_tighten and converged and balanced.rough):
                     break
                 solver, may_tighten = GramianSolver(options, TIGHT_RTOL), False
         roots, gramians = None, ()

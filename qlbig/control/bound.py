@@ -15,6 +15,7 @@ from qlbig.control.balancing import Balanced
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.frequencies import frequency_grid, response_at
 from qlbig.matrices.operands import is_complex
+from qlbig.matrices.pencil import Pencil
 from qlbig.runtime.progress import begin_stage
 from qlbig.solver.planning import SMALL
 
@@ -25,8 +26,8 @@ IMBALANCE = 40.0
 ROUNDING = 1e-12
 # Between the frequencies of the grid the distance may be this many times the largest on it.
 BETWEEN_FREQUENCIES = 10.0
-# Each frequency takes a factorisation, so their number is this over the number of states, within these limits.
-GRID_STATES, GRID_LIMITS = 10_000, (8, 24)
+# Each frequency takes a factorisation: so many for a small system, a large one, and a large one like diffusion.
+SMALL_GRID, LARGE_GRID, DIFFUSION_GRID = 24, 8, 2
 # The grid is spared where the most that the factors can hide adds no more than this share to the bound: the first for
 # a small system, the second for a large one.
 NEGLIGIBLE_SHARES = 1e-6, 1e-3
@@ -44,7 +45,7 @@ class ErrorBound:
 
     def at(self, order: int) -> float:
         left_out = self._left_out[order]
-        share = NEGLIGIBLE_SHARES[0] if len(self.B) <= SMALL else NEGLIGIBLE_SHARES[1]
+        share = NEGLIGIBLE_SHARES[0] if self._is_small else NEGLIGIBLE_SHARES[1]
         if self.balanced.hidden <= share * left_out:
             # A slow mode can hide more than a residual shows, and is in full view at ω = 0.
             unresolved = max(self.balanced.hidden, BETWEEN_FREQUENCIES * self._distance_at_rest)
@@ -57,11 +58,15 @@ class ErrorBound:
         orders = range(1, len(self._left_out))
         return next((k for k in orders if self._left_out[k] <= tol and self.at(k) <= tol), len(self._left_out))
 
+    @property
+    def _is_small(self) -> bool:
+        return len(self.B) <= SMALL
+
     @cached_property
     def _left_out(self) -> np.ndarray:
         """For each order from 0 on."""
         values = self.balanced.values
-        allowance = IMBALANCE * (self.balanced.errors.sum() + ROUNDING * values[0])
+        allowance = IMBALANCE * (self.balanced.errors.sum() + self.balanced.earlier_errors + ROUNDING * values[0])
         return np.cumsum(np.append(2 * values, allowance)[::-1])[::-1]
 
     @cached_property
@@ -70,14 +75,25 @@ class ErrorBound:
 
     @cached_property
     def _distance_on_grid(self) -> float:
-        count = int(np.clip(GRID_STATES // len(self.B), *GRID_LIMITS))
-        small = self.balanced
+        small, discrete = self.balanced, self.dynamics.discrete
+        poles = small.dynamics.poles()
+        if not self._is_small and _is_diffusion(self.dynamics):
+            # Nothing resonates, so the real points s = ω between the ends show as much, and are cheaper.
+            return self._distance(-1j * frequency_grid(poles.real, DIFFUSION_GRID + 2, discrete, True)[1:-1])
         real = not any(map(is_complex, (small.dynamics.A, small.B, small.C)))
-        return self._distance(frequency_grid(small.dynamics.poles(), count, self.dynamics.discrete, real))
+        return self._distance(frequency_grid(poles, SMALL_GRID if self._is_small else LARGE_GRID, discrete, real))
 
     def _distance(self, frequencies: np.ndarray) -> float:
         begin_stage("check of the error bound")
         small = self.balanced
         reduced = response_at(small.dynamics, small.B, small.C, frequencies) + self.constant
-        difference = response_at(self.dynamics, self.B, self.C, frequencies) - reduced
+        # Refinement would double a large system's time. Without it, the solves' errors count as distance.
+        difference = response_at(self.dynamics, self.B, self.C, frequencies, refine=self._is_small) - reduced
         return float(np.linalg.norm(difference, 2, axis=(1, 2)).max())
+
+
+def _is_diffusion(dynamics: Dynamics) -> bool:
+    """Whether all poles are real: a structure's pencil can be Hermitian too, but its E is then indefinite."""
+    if dynamics.discrete or (dynamics.E is not None and dynamics.E.diagonal().real.min() <= 0):
+        return False
+    return Pencil(dynamics.A, dynamics.E).hermitian

@@ -18,7 +18,9 @@ GRID_MARGIN = 10.0
 MOST_REFINEMENTS = 50
 
 
-def response_at(dynamics: Dynamics, B: np.ndarray, C: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+def response_at(
+    dynamics: Dynamics, B: np.ndarray, C: np.ndarray, frequencies: np.ndarray, refine: bool = True
+) -> np.ndarray:
     """C (s E − A)⁻¹ B at s = iω, or exp(iω) in discrete time.
 
     One solve can leave a filter in companion form two digits, so it is refined with residuals in twofold precision.
@@ -27,13 +29,15 @@ def response_at(dynamics: Dynamics, B: np.ndarray, C: np.ndarray, frequencies: n
     even = dynamics.scaled(rows, states) if dynamics.scales else dynamics
     A, E, outputs = Sliced(even.A), Sliced(even.E), Sliced(C * states)
     rows, states = rows[:, None], states[:, None]
-    has_entries = is_sparse(even.A) or isinstance(even.A, np.ndarray)
+    refine = refine and (is_sparse(even.A) or isinstance(even.A, np.ndarray))
 
-    def refined(point: complex) -> np.ndarray:
+    def at_point(point: complex) -> np.ndarray:
         solve = dynamics.resolvent(point)
+        if not refine:
+            return C @ solve(B)
         X = Twofold.of(solve(B) / states)
         change = norm(X.rounded)
-        for _ in range(MOST_REFINEMENTS if has_entries else 0):
+        for _ in range(MOST_REFINEMENTS):
             residual = A @ X - (E @ X).scaled(point) + rows * B
             correction = solve(residual.rounded / rows) / states
             before, change = change, norm(correction)
@@ -47,7 +51,7 @@ def response_at(dynamics: Dynamics, B: np.ndarray, C: np.ndarray, frequencies: n
 
     def at(omega: float) -> np.ndarray:
         try:
-            return refined(np.exp(1j * omega) if dynamics.discrete else 1j * omega)
+            return at_point(np.exp(1j * omega) if dynamics.discrete else 1j * omega)
         except (SingularShift, np.linalg.LinAlgError):
             raise InputError(f"the system has a pole at the frequency {omega:g}") from None
 

@@ -109,7 +109,11 @@ class GramianSolver(Solver):
 
 def square_root(gramian: Result) -> Block:
     """Z with Z Zᴴ the Gramian before it was compressed: what is small in one Gramian may be large in the other."""
-    return combine(gramian.M.left, positive_root(gramian.M.core))
+    left, core = gramian.M.left, gramian.M.core
+    if np.count_nonzero(core) == np.count_nonzero(core.diagonal()):
+        # ADI's columns are the factor already, and their weights say nothing of their sizes.
+        return left * np.sqrt(core.diagonal().real.clip(min=0))
+    return combine(left, positive_root(core))
 
 
 def falls_short(gramian: Result) -> bool:

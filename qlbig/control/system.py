@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlbig.control.arguments import check_goal, direct_term, ports, sampling_time, square
-from qlbig.control.balancing import Balanced, balance
+from qlbig.control.balancing import Balanced, balance, stable_order
 from qlbig.control.bound import ErrorBound
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.feedthrough import feedthrough
@@ -160,7 +160,9 @@ class System:
         A = balanced.dynamics.A
         with working(options):
             wanted = order or bound.least_order(tol or 0.0)
-            kept = _stable_order(A[:wanted, :wanted], self.discrete)
+            kept = stable_order(A[:wanted, :wanted], self.discrete)
+            if not kept:
+                raise InputError(f"no truncation to at most {wanted} states is stable; keep more states, or lower rtol")
             error_bound = bound.at(kept)
         if kept < wanted:
             goal = f"order = {order}" if order else f"tol = {tol:g}"
@@ -282,15 +284,6 @@ def _optional(module: str, package: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(f'this conversion needs another package: pip install "{package}" ({error})') from error
-
-
-def _stable_order(A: np.ndarray, discrete: bool) -> int:
-    """The largest stable leading block. In exact arithmetic that is A, unless it splits two equal Hankel values."""
-    for order in range(len(A), 0, -1):
-        poles = np.linalg.eigvals(A[:order, :order])
-        if np.all(np.abs(poles) < 1 if discrete else poles.real < 0):
-            return order
-    raise InputError(f"no truncation to at most {len(A)} states is stable; keep more states, or lower rtol")
 
 
 def _announce(shortfalls: list[str], stacklevel: int) -> None:
