@@ -23,7 +23,7 @@ FIRST_ARC, SHORTEST_ARC, LONGEST_ARC, FARTHEST = 0.1, 1e-6, 0.5, 25.0
 CORRECTIONS, CORRECTED = 6, 1e-3
 # Corrections that add up to this share of the step may have jumped to another branch.
 ASTRAY = 0.3
-# Starts for each unknown, where f is exact; a sampled f gets a quarter of them.
+# Starts for each unknown.
 STARTS = 16
 
 
@@ -108,7 +108,7 @@ def crossings(surface: Surface, base: np.ndarray, steps: int) -> Iterator[np.nda
             yield path.sigma(point + (following - point) * (1 - before) / (after - before))
         point, arc = following, min(1.5 * arc, LONGEST_ARC)
         matrix = path.derivative(point)
-        if np.abs(point).max() > FARTHEST or not np.isfinite(matrix).all():
+        if surface.exhausted or np.abs(point).max() > FARTHEST or not np.isfinite(matrix).all():
             return
         tangent = np.linalg.lstsq(np.vstack([matrix, tangent]), np.eye(len(point))[-1])[0]
 
@@ -148,14 +148,15 @@ class _Homotopy:
 
 
 def scattered(surface: Surface, centre: np.ndarray) -> Iterator[np.ndarray]:
-    """Starts about the centre, ever farther out, or all over the bracket. They are the same in every run."""
+    """Starts about the centre, near and far in turn, or all over the bracket. They are the same in every run."""
     rng, scale = np.random.default_rng(0), surface.scale(centre)
-    count = STARTS * len(centre) // (4 if surface.sampled else 1)
     # The weaker a coupling, the farther away a quadratic f has its second root.
     pull = np.abs(surface.at(centre).value) / scale
     farthest = REACH / np.min(pull[pull > 0], initial=1.0)
     bounded = np.isfinite(surface.limits[0])
-    for radius in np.geomspace(1 / REACH, farthest, count):
+    for radius in np.tile(np.geomspace(1 / REACH, farthest, STARTS // 2), 2 * len(centre)):
+        if surface.exhausted:
+            return
         offsets = rng.standard_normal(len(surface.doubled(scale))) * surface.doubled(scale)
         start = centre + radius * surface.unflat(offsets)
         start[bounded] = rng.uniform(*surface.limits[:, bounded])

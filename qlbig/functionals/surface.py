@@ -26,6 +26,8 @@ LONGEST_QUOTIENT = 0.1
 STEEP = 100.0
 # Beyond this magnification a fold may be near, where the root moves up to twice as far as (I − J)⁻¹ says.
 NEAR_FOLD = 10.0
+# The evaluations for each term after which no further start is tried: where f is exact, and where it is sampled.
+EFFORT, SAMPLED_EFFORT = 600, 60
 
 
 class Jacobian(NamedTuple):
@@ -109,6 +111,11 @@ class Surface(Graph):
         """The largest noise of any f, relative to its σ's scale or to itself."""
         size = np.maximum(self.scale(sigma), np.abs(self.at(sigma).value))
         return max(float(np.max(self._noise(sigma) / size)), EPSILON)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the search has had its share of evaluations."""
+        return len(self.known) > (SAMPLED_EFFORT if self.sampled else EFFORT) * len(self.terms)
 
     def definite(self) -> list[np.ndarray]:
         """Points at which every σᵢ Nᵢ adds to X's trace, or takes from it: a root or a logarithm may need that."""

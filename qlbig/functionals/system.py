@@ -8,7 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ from qlbig.trace.spectrum import Value
 
 # A sampled Jacobian gets more probes while it leaves (I − J)⁻¹ more uncertain than this share.
 SLOPE_DOUBT = 0.3
+# The search sees each sampled f to this many times its tolerance, which takes a hundredth of the probes.
+SEARCH_SLACK = 10.0
 
 
 class System(ABC):
@@ -35,6 +37,7 @@ class System(ABC):
 
     def __init__(self, linear: Sequence[bool], ansatz: Ansatz, options: Options) -> None:
         self.linear, self.ansatz, self.options = np.array(linear), ansatz, options
+        self._term = cache(self.term)
 
     @abstractmethod
     def table(self) -> np.ndarray:
@@ -42,7 +45,7 @@ class System(ABC):
 
     @abstractmethod
     def term(self, index: int) -> Term:
-        """Asked for once, and after `roots_of_one`."""
+        """Asked for once; for a nonlinear term, never before `roots_of_one`."""
 
     @abstractmethod
     def roots_of_one(self, elimination: Elimination, every: bool) -> list[Root]:
@@ -56,12 +59,15 @@ class System(ABC):
         """The error in σ that a sampled f may leave."""
         return self.options.sigma_tolerance(True) * self.ansatz.sigma_scale(sigma)
 
-    @cached_property
+    @property
     def terms(self) -> list[Term]:
-        return [self.term(index) for index in range(len(self.linear))]
+        return list(map(self._term, range(len(self.linear))))
 
     def roots(self, every: bool) -> list[Root]:
         """As `ScalarEquation.roots`."""
+        several = np.count_nonzero(~self.linear) > 1
+        for index in np.flatnonzero(self.linear | several):
+            self._prepare(index)
         elimination = Elimination.of(self.linear, self.table())
         if len(elimination.kept) == 1:
             roots = [_lifted(root, elimination) for root in self.roots_of_one(elimination, every)]
@@ -74,13 +80,18 @@ class System(ABC):
         roots[:asked] = map(self._refined, roots[:asked])
         return distinct(roots) if every else roots
 
+    def _prepare(self, index: int) -> None:
+        """Sample well enough at the start that the search is not for the roots of a quite different system."""
+        term, start = self._term(index), np.zeros(len(self.linear)) + (self.options.sigma0 or 0)
+        while term.sampled and np.isfinite((found := term.at(start)).value):
+            tolerance = self.tolerance(np.full(len(start), found.value))[index]
+            if not term.tighten(start, found, SEARCH_SLACK * tolerance):
+                break
+
     def _search(self, elimination: Elimination, every: bool) -> list[Root]:
-        real = self._is_real(self.options.sigma0 or 0)
-        start = self._surface(real).point(self.options.sigma0 or 0)
-        while self._has_rough_slopes(self._surface(real), start) and self._sharpen():
-            pass
-        terms = [ReducedTerm(self.terms[index], elimination) for index in elimination.kept]
+        terms = [ReducedTerm(self._term(index), elimination) for index in elimination.kept]
         ansatz, options = elimination.ansatz(self.ansatz), elimination.options(self.options)
+        real = self._is_real(self.options.sigma0 or 0)
         surface = Surface(terms, ansatz, options, real, ~self.linear[elimination.kept])
         return [_lifted(root, elimination) for root in find_roots(surface, every)]
 
@@ -118,18 +129,12 @@ class System(ABC):
     def _tighten(self, surface: Surface, root: Root) -> bool:
         if not surface.sampled:
             return False
-        if not surface.inverse(root.sigma)[1] < SLOPE_DOUBT and self._sharpen():
+        if not surface.inverse(root.sigma)[1] < SLOPE_DOUBT and any([term.sharpen() for term in self.terms]):
             return True
         if root.amplification is None:
             return False
         allowances = self._allowances(surface, root, self.allowed(root.sigma))
         return any([term.tighten(root.sigma, found, allowed) for term, found, allowed in allowances])
-
-    def _has_rough_slopes(self, surface: Surface, sigma: np.ndarray) -> bool:
-        return surface.sampled and surface.admits(sigma) and not surface.inverse(sigma)[1] < SLOPE_DOUBT
-
-    def _sharpen(self) -> bool:
-        return any([term.sharpen() for term in self.terms])
 
     def _allowances(self, surface: Surface, root: Root, tolerance: np.ndarray) -> list[tuple[Term, Value, float]]:
         """Each sampled term, its value, and the error in it that would use up its share of σ's tolerance."""

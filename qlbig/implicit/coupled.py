@@ -26,9 +26,9 @@ from qlbig.implicit.matrix import ImplicitMatrix
 from qlbig.implicit.model import Model, Span
 from qlbig.implicit.polynomials import Linear, Polynomial, Tabulated
 from qlbig.options import Options
-from qlbig.runtime.rows import Rows
+from qlbig.runtime.rows import Rows, orthonormal
 from qlbig.runtime.types import Block, Matrix, Sigma
-from qlbig.trace.operators import SAMPLES, Probes, column_products
+from qlbig.trace.operators import SAMPLES, SKETCH, Probes, column_products
 from qlbig.trace.psi import Psi
 from qlbig.trace.spectrum import UNDEFINED, Value
 from qlbig.trace.statistics import mean_interval
@@ -37,6 +37,8 @@ from qlbig.trace.statistics import mean_interval
 START_RTOL = 0.03
 # The anchor moves to the root while the pilot's change between the two adds more than this share to the error.
 DRIFT = 0.05
+# The pilot starts with this many exact directions for each Cᵢ of low rank.
+DEFLATED = 4
 
 Factory = Callable[[Span, Options], Model]
 
@@ -154,6 +156,8 @@ class _Anchored(InnerOuter, Term):
         self._anchor: tuple[complex, ...] = ()
         self._there: Value = UNDEFINED
         self._allowed, self._moves = 0.0, 0
+        thin = sum(N.source.low_rank is not None for N in span.N)
+        self._deflate(DEFLATED * thin)
         self.sampled = True  # even where the anchor is exact, the pilot is not
 
     def at(self, sigma: np.ndarray) -> Value:
@@ -190,10 +194,21 @@ class _Anchored(InnerOuter, Term):
         if self._count >= LARGEST_PILOT:
             return False
         self._count, self._pilots = 4 * self._count, {}
+        self._deflate(max(self._count, 2 * self._deflated.shape[1]))
         return True
 
     def bias(self, sigma: np.ndarray, finer: Adi, distance: float) -> float:
         return self._change(distance)
+
+    def _deflate(self, columns: int) -> None:
+        """A few probes cannot see how f changes along an Nᵢ of low rank, so its range is not left to chance."""
+        if 2 * columns >= self._rows.total:
+            self._deflated = np.eye(self._rows.total)
+        elif columns:
+            blocks = np.array_split(self._sampler.probes.block(SKETCH, slice(0, columns)), len(self.span.N), axis=1)
+            parts = zip(self.span.N, blocks, self.span.norms[1:], strict=True)
+            sketch = np.hstack([N @ block / (size or 1) for N, block, size in parts if block.size])
+            self._deflated = orthonormal(self._rows, sketch, ROUNDING)
 
     def _allowed_in_f(self, sigma: Sigma) -> float:
         return self._allowed or float(self.allowed(sigma)[self._own])

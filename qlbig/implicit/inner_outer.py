@@ -66,6 +66,7 @@ class InnerOuter(Model):
         self._real = real and not np.iscomplexobj(psi.at_zero)
         self._count = int(np.clip(PILOT_ENTRIES // self._rows.total, *PILOT_PROBES))
         self._pilots: dict[Any, tuple[np.ndarray, float]] = {}
+        self._deflated = np.zeros((self._rows.total, 0))  # orthonormal; the pilot takes the trace on them exactly
         self._correction: complex = 0.0
         self._asked: dict[Any, float] = {}
         self._distance, self._steepness, self._length, self._evaluations = 1.0, 0.0, 1, 0
@@ -126,13 +127,13 @@ class InnerOuter(Model):
             gap = values.mean() + self._correction - np.ravel(sigma)[self._own]
             return max(PILOT_SHARE * self._allowed_in_f(sigma), SLACK * abs(gap))
 
-        def enough(forms: Forms) -> bool:
+        def within(allowed: float, forms: Forms) -> bool:
             error, nodes = forms.errors.mean(), forms.nodes.real
             around_pole = np.isnan(self._psi.at_zero) and nodes.min() < 0 < nodes.max()
             if around_pole and forms.length >= PATIENCE and not error <= UNSETTLED * abs(forms.values.mean()):
                 forms.values[:] = math.nan
                 return True
-            return error <= wanted(forms.values)
+            return error <= allowed
 
         if sigma in self._pilots:
             values, error = self._pilots[sigma]
@@ -140,7 +141,15 @@ class InnerOuter(Model):
                 return values, error
         quadrature, probes = self._quadrature(sigma), Probes(self._rows, self.options.seed + 1)
         quadrature.enclosure = Enclosure([], 0.0)  # what the recurrences miss changes little, and the anchor has it
-        values, errors = self._forms(quadrature, probes.block(SAMPLES, slice(0, self._count)), enough).T
+        block, Q = probes.block(SAMPLES, slice(0, self._count)), self._deflated
+        values, errors = np.zeros((2, self._count))
+        if Q.shape[1]:
+            share = PILOT_SHARE * self._allowed_in_f(sigma) / Q.shape[1] / 2
+            exact = self._forms(quadrature, Q, functools.partial(within, share)).sum(axis=0)
+            values, errors, block = values + exact[0], errors + exact[1], block - Q @ self._rows.inner(Q, block)
+        if Q.shape[1] < len(Q) and np.isfinite(values[0]):
+            rest = self._forms(quadrature, block, lambda forms: within(wanted(values[0] + forms.values), forms))
+            values, errors = values + rest[:, 0], errors + rest[:, 1]
         self._pilots[sigma], self._asked[sigma] = (values, float(errors.real.mean())), wanted(values)
         self._evaluations += 1
         return self._pilots[sigma]
