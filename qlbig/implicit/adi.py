@@ -99,17 +99,19 @@ class Adi:
         return product
 
     def remainders(self, count: int) -> tuple[float, Block]:
-        """The left factor of the error, applied `count` times to a random vector: its last growth, and the iterates."""
+        """The left factor of the error, applied `count` times to a random vector: its most growth, and the iterates."""
         self.prepare()
-        vector, size, iterates = uniform(Rows(self.left.pencil.rows.total), 1), 0.0, []
+        vector, growth, iterates = uniform(Rows(self.left.pencil.rows.total), 1), 0.0, []
+        vector /= norm(vector)
         for _ in range(count):
             for p, q in self.steps:
                 vector = vector - (p + q) * self.left.solve(p, self.left.pencil.apply_mass(vector))
             size = norm(vector)
             if not 0 < size < math.inf:
-                return 0.0 if size == 0 else math.inf, vector[:, :0]
+                return growth if size == 0 else math.inf, vector[:, :0]
+            growth = max(growth, size)
             iterates.append(vector := vector / size)
-        return size, np.hstack(iterates)
+        return growth, np.hstack(iterates)
 
     def solve_error(self) -> float:
         """The relative error of the worst-conditioned solves, by a step of iterative refinement on each side."""

@@ -3,30 +3,50 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import cycle, islice
+from typing import NamedTuple
+
+import numpy as np
 
 from qlbig.implicit.adi import Adi
 from qlbig.linsolve.base import SingularShift
 from qlbig.linsolve.choice import bytes_for
 from qlbig.runtime import threads
-from qlbig.spectra.ritz import Ritz, Separation, ritz_values, ritz_values_in, separate
-from qlbig.spectra.shifts import Steps, schedules
+from qlbig.runtime.arrays import EPSILON
+from qlbig.spectra.ritz import Ritz, Separation, by_magnitudes, ritz_values, ritz_values_in, separate
+from qlbig.spectra.shifts import Steps, schedules, spread_out
 from qlbig.status import Status
 
 # Steps that shrink the error this much less than planned have missed some eigenvalues, which are then looked for.
 MISSED = 30.0
 # How often that is done, and with how many powers of the error's factor. Two powers are enough to measure it.
 SEARCHES, SEARCH_POWERS, POWERS = 4, 6, 2
+# Steps that still miss their target grow by a factor in this range before they are measured again.
+GROWTH = 1.05, 2.0
+# An error that grows this much leaves no digit, even if later steps bring it down.
+DIVERGED = 1 / EPSILON
 # A complex solve takes about this many times the work of a real one, and twice the memory.
 COMPLEX_WORK = 3
 INSEPARABLE = (
     "the implicit method must separate the eigenvalues of A from those of −B, but they {}; "
     "try method='dense', or C and D of low rank"
 )
+NO_LINE = INSEPARABLE.format("are not on two sides of a line")
 
 
 class Unreachable(Exception):
     """No steps give the accuracy; the arguments are the status and the reason."""
+
+
+class Tuned(NamedTuple):
+    """Steps, and the share of the error that they were measured to leave."""
+
+    adi: Adi
+    left_over: float
 
 
 class Tuner:
@@ -35,28 +55,28 @@ class Tuner:
     def __init__(self, adi: Adi) -> None:
         self.adi = adi
         self._ritz: list[Ritz] = []
-        self._found: dict[tuple[float, float, int], tuple[Adi, float]] = {}
+        self._found: dict[tuple[float, float, int], Tuned] = {}
 
-    def tuned(self, target: float, products: float, room: float, most: int) -> tuple[Adi, float]:
-        """Steps that leave about `target` of the error, and what they do leave.
+    def tuned(self, target: float, products: float, room: float, most: int) -> Tuned:
+        """Steps that leave at most `target` of the error, unless `most` of them still leave more.
 
         Args:
             products: How many are expected, which decides whether more factorisations pay.
             room: The bytes for the factorisations.
             most: The most steps.
         """
-        if (key := (target, products, most)) not in self._found or self.bytes(self._found[key][0].steps) > room:
+        if (key := (target, products, most)) not in self._found or self.bytes(self._found[key].adi.steps) > room:
             self._found[key] = self._searched(target, products, room, most)
         return self._found[key]
 
     def cheapest(self, spectra: Separation, target: float, products: float, room: float, most: int) -> Steps:
         """The schedule that takes the least work within the limits."""
         left, right = self.adi.left, self.adi.right
-        mirrored = left.prepared is right.prepared and (left.pencil.real or right.conjugated)
+        mirrored = self._shared and (left.pencil.real or right.conjugated)
         found = list(schedules(spectra, target, mirrored))
-        short = [cycle * int(repeats) for cycle, repeats in found if len(cycle) * repeats <= most]
+        short = [steps * int(repeats) for steps, repeats in found if len(steps) * repeats <= most]
         if not short:
-            needed = min((len(cycle) * repeats for cycle, repeats in found), default=math.inf)
+            needed = min((len(steps) * repeats for steps, repeats in found), default=math.inf)
             cause = f"lie so close that ADI would take {needed:.3g} steps, and maxiter is {most}"
             raise Unreachable(Status.MAX_ITERATIONS, INSEPARABLE.format(cause))
         if not (fitting := [steps for steps in short if self.bytes(steps) <= room]):
@@ -82,31 +102,76 @@ class Tuner:
         step = sum(side.backend.costs().column for side in (self.adi.left, self.adi.right))
         return weight * (setups + products * len(steps) * step)
 
-    def _searched(self, target: float, products: float, room: float, most: int) -> tuple[Adi, float]:
+    def _searched(self, target: float, products: float, room: float, most: int) -> Tuned:
+        """The Ritz values of a nonnormal pencil may lie anywhere, so a refusal that rests on them is put to the test."""
         left, right = self.adi.balanced.left, self.adi.balanced.right
-        shared = left.prepared is right.prepared
-        self._ritz = self._ritz or [ritz_values(side) for side in ([left] if shared else [left, right])]
-        left_over = math.inf
+        self._ritz = self._ritz or [ritz_values(side) for side in ([left] if self._shared else [left, right])]
+        plan = partial(self.cheapest, target=target, products=products, room=room, most=most)
+        try:
+            found = self._lengthened(self._best_planned(plan, target), target, most)
+            if not found.left_over < 1:
+                raise Unreachable(Status.STAGNATED, INSEPARABLE.format("could not be kept apart by any shifts tried"))
+        except Unreachable as refusal:
+            certain = all(side.pencil.hermitian and side.pencil.mass is None for side in (left, right))
+            if certain or refusal.args[0] is Status.MEMORY_LIMIT:
+                raise
+            with suppress(Unreachable):
+                found = self._measured(plan(by_magnitudes(*self._ritz_of_sides)))
+                if (found := self._lengthened(found, target, most)).left_over <= target:
+                    return found
+            raise
+        return found
+
+    def _best_planned(self, plan: Callable[[Separation], Steps], target: float) -> Tuned:
+        """Where steps leave far more than was planned, what they leave shows the eigenvalues that were overlooked."""
+        tried: list[Tuned] = []
         for _ in range(SEARCHES):
-            spectra = separate(self._ritz[0], self._ritz[-1].conj() if right.conjugated else self._ritz[-1])
-            if spectra is None:
-                raise Unreachable(Status.STAGNATED, INSEPARABLE.format("are not on two sides of a line"))
-            adi = replace(self.adi, steps=self.cheapest(spectra, target, products, room, most))
-            keys = self._keys(adi.steps) | left.keys([0.0] * (left == right))  # 0 serves the trace's shortcut
-            for holder in {holder for holder, _ in keys}:
-                holder.keep(shift for owner, shift in keys if owner is holder)
-            views = [adi.balanced, adi.balanced.adjoint]
             try:
-                left_over = math.prod(view.remainders(POWERS)[0] for view in views)
-            except SingularShift:
-                raise Unreachable(Status.STAGNATED, INSEPARABLE.format("are not on two sides of a line")) from None
+                if (spectra := separate(*self._ritz_of_sides)) is None:
+                    raise Unreachable(Status.STAGNATED, NO_LINE)
+                tried.append(self._measured(plan(spectra)))
+            except Unreachable:
+                if not tried or not min(each.left_over for each in tried) < 1:
+                    raise
+                break
+            adi, left_over = tried[-1]
             if left_over <= MISSED * target and left_over < 1:
-                return adi, left_over
-            views = views[: len(self._ritz)]
+                return tried[-1]
+            views = [adi.balanced, adi.balanced.adjoint][: len(self._ritz)]
             found = [ritz_values_in(view.left, view.remainders(SEARCH_POWERS)[1][:, POWERS:]) for view in views]
             if not any(len(ritz.values) for ritz in found):
                 break
             self._ritz = [known | new for known, new in zip(self._ritz, found, strict=True)]
-        if not left_over < 1:
-            raise Unreachable(Status.STAGNATED, INSEPARABLE.format("could not be kept apart by any shifts tried"))
-        return adi, left_over
+        return min(tried, key=lambda each: each.left_over ** (1 / len(each.adi.steps)))
+
+    def _lengthened(self, found: Tuned, target: float, most: int) -> Tuned:
+        """With the same shifts in turn, until they are measured to meet the target, or diverge, or `most` is reached."""
+        planned = found.adi.steps
+        more = spread_out(planned)
+        while target < found.left_over < DIVERGED and (count := len(found.adi.steps)) < most:
+            growth = math.log(target) / math.log(found.left_over) if found.left_over < 1 else math.inf
+            count = min(math.ceil(count * np.clip(growth, *GROWTH)), most)
+            found = self._measured(planned + tuple(islice(cycle(more), count - len(planned))))
+        return found
+
+    def _measured(self, steps: Steps) -> Tuned:
+        """Frees the factorisations that these steps do not use."""
+        adi = replace(self.adi, steps=steps)
+        keys = self._keys(steps)
+        if adi.left == adi.right:
+            keys |= adi.left.keys([0.0])  # for the trace's shortcut
+        for holder in {holder for holder, _ in keys}:
+            holder.keep(shift for owner, shift in keys if owner is holder)
+        try:
+            growths = [view.remainders(POWERS)[0] for view in (adi.balanced, adi.balanced.adjoint)]
+        except SingularShift:
+            raise Unreachable(Status.STAGNATED, NO_LINE) from None
+        return Tuned(adi, math.prod(growths))
+
+    @property
+    def _shared(self) -> bool:
+        return self.adi.left.prepared is self.adi.right.prepared
+
+    @property
+    def _ritz_of_sides(self) -> tuple[Ritz, Ritz]:
+        return self._ritz[0], self._ritz[-1].conj() if self.adi.right.conjugated else self._ritz[-1]

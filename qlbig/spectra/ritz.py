@@ -94,6 +94,14 @@ def separate(left: Ritz, right: Ritz) -> Separation | None:
     return None
 
 
+def by_magnitudes(left: Ritz, right: Ritz) -> Separation:
+    """As if both spectra were real, on the side where most values lie. Real shifts suit any spectra of that side."""
+    values = np.append(left.values, right.values)
+    turn = 1.0 if np.median(values.real) >= 0 else -1.0
+    magnitudes = [np.abs(ritz.values).clip(NUDGE * EPSILON * np.abs(values).max()) + 0j for ritz in (left, right)]
+    return Separation(turn, 0.0, *map(_outline, magnitudes))
+
+
 def _outer(apply: Callable[[Block], Block], pencil: Pencil) -> Ritz:
     rows = Rows(pencil.rows.total)
     start, columns = uniform(rows, 1), []

@@ -38,6 +38,21 @@ def schedules(spectra: Separation, target: float, mirrored: bool) -> Iterator[tu
                 break
 
 
+def spread_out(steps: Steps) -> Steps:
+    """The distinct steps, in an order in which the first few already cover the spectra that all were made for."""
+    distinct = list(dict.fromkeys(steps))
+    p, q = np.array(distinct, complex).reshape(-1, 2).T
+    # Row j: what step j leaves of the error at the eigenvalues q of A and p of B, for which the steps are exact.
+    factors = np.abs((q - q[:, None]) / (q + p[:, None]) * (p - p[:, None]) / (p + q[:, None]))
+    order, errors = list[int](), np.ones(len(distinct))
+    for _ in distinct:
+        totals = factors @ errors
+        totals[order] = math.inf
+        order.append(int(np.argmin(totals)))
+        errors *= factors[order[-1]]
+    return tuple(distinct[index] for index in order)
+
+
 def _factors(points: np.ndarray, zeros: np.ndarray, poles: np.ndarray) -> np.ndarray:
     """The logarithm of what a cycle leaves at each point."""
     return np.log(np.abs((points[:, None] - zeros) / (points[:, None] + poles))).sum(axis=1)
