@@ -24,7 +24,7 @@ from qlbig.status import Status
 # Steps that shrink the error this much less than planned have missed some eigenvalues, which are then looked for.
 MISSED = 30.0
 # How often that is done, and with how many powers of the error's factor. Two powers are enough to measure it.
-SEARCHES, SEARCH_POWERS, POWERS = 4, 6, 2
+SEARCHES, SEARCH_POWERS, POWERS = 3, 6, 2
 # Steps that still miss their target grow by a factor in this range before they are measured again.
 GROWTH = 1.05, 2.0
 # An error that grows this much leaves no digit, even if later steps bring it down.
@@ -47,6 +47,11 @@ class Tuned(NamedTuple):
 
     adi: Adi
     left_over: float
+
+    @property
+    def rate(self) -> float:
+        """The digits that a step gains."""
+        return -math.log10(self.left_over) / len(self.adi.steps) if self.left_over else math.inf
 
 
 class Tuner:
@@ -123,26 +128,27 @@ class Tuner:
         return found
 
     def _best_planned(self, plan: Callable[[Separation], Steps], target: float) -> Tuned:
-        """Where steps leave far more than was planned, what they leave shows the eigenvalues that were overlooked."""
-        tried: list[Tuned] = []
+        """Where steps leave far more than was planned, what they leave shows the part of a spectrum that was missed."""
+        best = self._measured(plan(self._separation()))
         for _ in range(SEARCHES):
-            try:
-                if (spectra := separate(*self._ritz_of_sides)) is None:
-                    raise Unreachable(Status.STAGNATED, NO_LINE)
-                tried.append(self._measured(plan(spectra)))
-            except Unreachable:
-                if not tried or not min(each.left_over for each in tried) < 1:
-                    raise
+            if best.left_over <= MISSED * target and best.left_over < 1:
                 break
-            adi, left_over = tried[-1]
-            if left_over <= MISSED * target and left_over < 1:
-                return tried[-1]
-            views = [adi.balanced, adi.balanced.adjoint][: len(self._ritz)]
+            views = [best.adi.balanced, best.adi.balanced.adjoint][: len(self._ritz)]
             found = [ritz_values_in(view.left, view.remainders(SEARCH_POWERS)[1][:, POWERS:]) for view in views]
-            if not any(len(ritz.values) for ritz in found):
-                break
-            self._ritz = [known | new for known, new in zip(self._ritz, found, strict=True)]
-        return min(tried, key=lambda each: each.left_over ** (1 / len(each.adi.steps)))
+            earlier, self._ritz = self._ritz, [known | new for known, new in zip(self._ritz, found, strict=True)]
+            with suppress(Unreachable):
+                other = self._measured(plan(self._separation()))
+                if other.rate > best.rate:
+                    best = other
+                    continue
+            self._ritz = earlier
+            return self._measured(best.adi.steps)
+        return best
+
+    def _separation(self) -> Separation:
+        if (spectra := separate(*self._ritz_of_sides)) is None:
+            raise Unreachable(Status.STAGNATED, NO_LINE)
+        return spectra
 
     def _lengthened(self, found: Tuned, target: float, most: int) -> Tuned:
         """With the same shifts in turn, until they are measured to meet the target, or diverge, or `most` is reached."""

@@ -72,13 +72,12 @@ def ritz_values(side: ShiftedSolver) -> Ritz:
 
 
 def ritz_values_in(side: ShiftedSolver, block: Block) -> Ritz:
-    """The eigenvalues whose eigenvectors the block nearly spans."""
-    basis = np.linalg.qr(block)[0]
+    """Where in the spectrum the block lies. Its image joins it, or conjugate values would merge into real ones."""
+    basis = np.linalg.qr(np.hstack([block, side.solve(math.inf, side.pencil.apply(block))]))[0]
     images, masses = side.pencil.apply(basis), side.pencil.apply_mass(basis)
     values, vectors = np.linalg.eig(np.linalg.lstsq(masses, images)[0])
     misfits = column_norms(images @ vectors - masses @ vectors * values)
-    values = values[misfits <= SETTLED * column_norms(images @ vectors)]
-    return _closed(Ritz(values, np.ones(len(values), bool)), side.pencil)
+    return _closed(Ritz(values, misfits <= SETTLED * column_norms(images @ vectors)), side.pencil)
 
 
 def separate(left: Ritz, right: Ritz) -> Separation | None:
