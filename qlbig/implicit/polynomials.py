@@ -311,6 +311,11 @@ def _ansatz(table: np.ndarray) -> Ansatz:
 
 
 def _thin(H: Matrix | None) -> Matrix | None:
-    """H in factors if it has a low rank, for which the trace is exact."""
-    found = None if H is None or isinstance(H, LinearOperator) else factor(H)
-    return found[0] if found and found[0].rank < min(found[0].shape) else H
+    """H in factors if it has a low rank, for which the trace is exact.
+
+    The factors must leave nothing out: in odd units, H's smallest entries meet X's largest.
+    """
+    if H is None or isinstance(H, LinearOperator) or (found := factor(H)) is None:
+        return H
+    factors, defect = found
+    return factors if not defect and factors.rank < min(factors.shape) else H

@@ -6,6 +6,10 @@ import scipy.sparse as sp
 SIZE = 120
 
 
+def tridiagonal(size, below, diagonal, above):
+    return sp.diags_array([below, diagonal, above], offsets=[-1, 0, 1], shape=(size, size), format="csr", dtype=float)
+
+
 def banded(seed, diagonal, beside, kind="symmetric", size=SIZE):
     generator = np.random.default_rng(seed)
     below, above = beside * generator.uniform(0.5, 1, (2, size - 1))
