@@ -49,17 +49,17 @@ def draw(seed: int) -> Draw:
     lyapunov = rng.random() < (0.6 if n < 100 else 0.3 if n < 1000 else 0)
     m = n if lyapunov or (n < 100 and rng.random() < 0.3) else int(rng.integers(2, 50 if n < 1000 else 8))
     kind, is_complex, with_mass = str(rng.choice(KINDS)), rng.random() < 0.2, rng.random() < 0.35
-    left = _side(rng, kind, n, is_complex, with_mass)
+    left = stable_side(rng, kind, n, is_complex, with_mass)
     other = kind if rng.random() < 0.5 else str(rng.choice(KINDS))
-    right = left.conj() if lyapunov else _side(rng, other, m, is_complex, with_mass and rng.random() < 0.7)
+    right = left.conj() if lyapunov else stable_side(rng, other, m, is_complex, with_mass and rng.random() < 0.7)
     f = str(rng.choice([name for name in LINEAR + NONLINEAR if _applies(name, n, m, lyapunov, kind)]))
     decades = 0 if f == "inv" else int(rng.choice([0, 0, 4, 8, 16]))
-    units = [_units(rng, side, decades) for side in (left, right)]
+    units = [odd_units(rng, side, decades) for side in (left, right)]
     (rows, states), (columns, others) = units[0], units[0 if lyapunov else 1]
-    A, E = (_in_units(matrix, rows, states) for matrix in (left.matrix, left.mass))
-    B, F = (_in_units(matrix, columns, others) for matrix in (right.matrix, right.mass))
+    A, E = (in_units(matrix, rows, states) for matrix in (left.matrix, left.mass))
+    B, F = (in_units(matrix, columns, others) for matrix in (right.matrix, right.mass))
     # The units round each entry, which moves a slow mode. The answer is that of the entries as the solver gets them.
-    solve = _reference_solver(left, right, [*_undone(A, E, rows, states), *_undone(B, F, columns, others)])
+    solve = reference_solver(left, right, [*in_even_units(A, E, rows, states), *in_even_units(B, F, columns, others)])
     B, F = B.T, None if F is None else F.T
 
     def source(rank: int) -> tuple[LowRank, np.ndarray]:
@@ -67,7 +67,7 @@ def draw(seed: int) -> Draw:
         first = left.data(rank)
         second = first.conj() if lyapunov else right.data(rank)
         first, second = rows[:, None] * first, columns[:, None] * second
-        G = -(first / _wide(rows)[:, None]) @ (second / _wide(columns)[:, None]).T
+        G = -(first / widened(rows)[:, None]) @ (second / widened(columns)[:, None]).T
         X = solve(G) / np.outer(states, others)
         size = np.linalg.norm(X)
         return LowRank(first, second, np.full(rank, -1 / size)), X / size
@@ -98,7 +98,7 @@ def _applies(f: str, n: int, m: int, lyapunov: bool, kind: str) -> bool:
     return n == m or f not in ("trace", "power", "exp")
 
 
-def _side(rng: Generator, kind: str, n: int, is_complex: bool, with_mass: bool) -> Side:
+def stable_side(rng: Generator, kind: str, n: int, is_complex: bool, with_mass: bool) -> Side:
     def band(values: Any, offset: int) -> sp.csr_array:
         return sp.diags_array(np.broadcast_to(values, n - abs(offset)), offsets=offset, shape=(n, n), format="csr")
 
@@ -152,34 +152,34 @@ def _side(rng: Generator, kind: str, n: int, is_complex: bool, with_mass: bool) 
     return Side(sp.csr_array(matrix), None if mass is None else sp.csr_array(mass), data)
 
 
-def _units(rng: Generator, side: Side, decades: int) -> tuple[np.ndarray, np.ndarray]:
+def odd_units(rng: Generator, side: Side, decades: int) -> tuple[np.ndarray, np.ndarray]:
     """Scales for the rows and for the states."""
     rows, states = 10 ** rng.uniform(-decades / 2, decades / 2, (2, side.matrix.shape[0]))
     return 1 / states if side.mass is None else rows, states
 
 
-def _in_units(matrix: Any, rows: np.ndarray, states: np.ndarray) -> Any:
+def in_units(matrix: Any, rows: np.ndarray, states: np.ndarray) -> Any:
     return None if matrix is None else sp.diags_array(rows) @ matrix @ sp.diags_array(states)
 
 
-def _wide(values: Any) -> Any:
+def widened(values: Any) -> Any:
     return values.astype(np.result_type(values.dtype, np.longdouble))
 
 
-def _or_identity(mass: Any, matrix: Any) -> Any:
+def or_identity(mass: Any, matrix: Any) -> Any:
     return sp.eye_array(matrix.shape[0], format="csr") if mass is None else mass
 
 
-def _undone(matrix: Any, mass: Any, rows: np.ndarray, states: np.ndarray) -> list[Any]:
+def in_even_units(matrix: Any, mass: Any, rows: np.ndarray, states: np.ndarray) -> list[Any]:
     """A pencil back in even units, in extended precision."""
-    pencil = matrix, _or_identity(mass, matrix)
-    return [_in_units(_wide(each), 1 / _wide(rows), 1 / _wide(states)) for each in pencil]
+    pencil = matrix, or_identity(mass, matrix)
+    return [in_units(widened(each), 1 / widened(rows), 1 / widened(states)) for each in pencil]
 
 
-def _reference_solver(left: Side, right: Side, matrices: list[Any]) -> Callable[[np.ndarray], np.ndarray]:
+def reference_solver(left: Side, right: Side, matrices: list[Any]) -> Callable[[np.ndarray], np.ndarray]:
     """Column by column in the right side's Schur form, refined with the residuals of `matrices`: A, E, Bᵀ and Fᵀ."""
     A, B = left.matrix, right.matrix
-    E, F = _or_identity(left.mass, A), _or_identity(right.mass, B)
+    E, F = or_identity(left.mass, A), or_identity(right.mass, B)
     reduced, (scales, _) = scipy.linalg.matrix_balance(np.linalg.solve(F.toarray(), B.toarray()), False, separate=True)
     triangle, vectors = scipy.linalg.schur(reduced, output="complex")
     into, back = np.linalg.inv(F @ (scales[:, None] * vectors)), scales[:, None] * vectors

@@ -10,15 +10,15 @@ import qlbig
 from bench.trust_draws import (
     Draw,
     Side,
-    _in_units,
-    _linear,
-    _nonlinear,
-    _or_identity,
-    _reference_solver,
-    _side,
-    _undone,
-    _units,
-    _wide,
+    in_even_units,
+    in_units,
+    linear_terms,
+    nonlinear_term,
+    odd_units,
+    or_identity,
+    reference_solver,
+    stable_side,
+    widened,
 )
 
 SHARED_KINDS = ("symmetric", "nonnormal", "oscillatory", "companion", "graded")
@@ -47,28 +47,30 @@ def _attempt(rng: Generator) -> Draw:
     left = _pencil(rng, kind, n, is_complex, with_mass)
     right = left.conj() if lyapunov else _pencil(rng, other, m, is_complex, with_mass and rng.random() < 0.7)
     decades = int(rng.choice([0, 0, 3, 6, 12]))
-    rows, states = _odd_units(rng, left, decades)
-    columns, others = (rows, states) if lyapunov else _odd_units(rng, right, decades)
-    A, E = (_in_units(matrix, rows, states) for matrix in (left.matrix, left.mass))
-    B, F = (_in_units(matrix, columns, others) for matrix in (right.matrix, right.mass))
-    solve = _reference_solver(left, right, [*_undone(A, E, rows, states), *_undone(B, F, columns, others)])
+    rows, states = _scales(rng, left, decades)
+    columns, others = (rows, states) if lyapunov else _scales(rng, right, decades)
+    A, E = (in_units(matrix, rows, states) for matrix in (left.matrix, left.mass))
+    B, F = (in_units(matrix, columns, others) for matrix in (right.matrix, right.mass))
+    solve = reference_solver(left, right, [*in_even_units(A, E, rows, states), *in_even_units(B, F, columns, others)])
     B, F = B.T, None if F is None else F.T
     # Users write D = I whatever their units are.
     as_given = decades <= 3 and rng.random() < 0.5
 
     def source() -> tuple[sp.csr_array, np.ndarray]:
         G = _banded_data(rng, n, m)
-        G = G if as_given else _in_units(G, rows, columns)
-        X = solve(_in_units(_wide(G), 1 / _wide(rows), 1 / _wide(columns)).toarray()) / np.outer(states, others)
+        G = G if as_given else in_units(G, rows, columns)
+        X = solve(in_units(widened(G), 1 / widened(rows), 1 / widened(columns)).toarray()) / np.outer(states, others)
         return G / np.linalg.norm(X), X / np.linalg.norm(X)
 
     f = str(rng.choice(["none", "none", "bilinear", "sparse", "terms", "norm", "trace" if n == m else "none"]))
     D, M = source()
     terms = [source() for _ in range({"none": 0, "terms": 2}.get(f, 1))]
     if f == "norm":
-        functionals, weights, answer = _nonlinear(rng, f, M, terms[0][1])
+        functionals, weights, answer = nonlinear_term(rng, f, M, terms[0][1])
     else:
-        functionals, weights, answer = _linear(rng, f, rng.uniform(0.3, 2.5), M, [N for _, N in terms], states, others)
+        functionals, weights, answer = linear_terms(
+            rng, f, rng.uniform(0.3, 2.5), M, [N for _, N in terms], states, others
+        )
     C = [-weight * matrix for weight, (matrix, _) in zip(weights, terms, strict=True)]
     C, functionals = (C, functionals) if len(C) > 1 else (C[0], functionals[0]) if C else (None, "trace(X)")
     equation = qlbig.Equation(A, B, C, D, functionals, None if E is None and F is None else (E, F))
@@ -81,7 +83,7 @@ def _attempt(rng: Generator) -> Draw:
 def _pencil(rng: Generator, kind: str, n: int, is_complex: bool, with_mass: bool) -> Side:
     """A stable pencil, as the low-rank draws have them."""
     if kind in SHARED_KINDS:
-        return _side(rng, kind, n, is_complex, with_mass)
+        return stable_side(rng, kind, n, is_complex, with_mass)
     matrix = {"convection": _convection, "flow": _flow, "vibration": _vibration, "hidden": _hidden}[kind](rng, n)
     if is_complex:
         matrix = matrix + 1j * rng.uniform(0, 0.2) * np.abs(matrix.diagonal()).mean() * sp.eye_array(n)
@@ -124,9 +126,9 @@ def _hidden(rng: Generator, n: int) -> sp.csr_array:
     return sp.diags_array([values, links], offsets=[0, 1], format="csr")
 
 
-def _odd_units(rng: Generator, side: Side, decades: int) -> tuple[np.ndarray, np.ndarray]:
+def _scales(rng: Generator, side: Side, decades: int) -> tuple[np.ndarray, np.ndarray]:
     """Each state has units of its own, or each half of them has."""
-    rows, states = _units(rng, side, decades)
+    rows, states = odd_units(rng, side, decades)
     if rng.random() < 0.5:
         return rows, states
     return np.repeat(rows[:2], len(rows) // 2), np.repeat(states[:2], len(rows) // 2)
@@ -144,6 +146,6 @@ def _banded_data(rng: Generator, n: int, m: int) -> sp.csr_array:
 
 def _rounding(A: Any, E: Any, B: Any, F: Any, source: sp.csr_array, X: np.ndarray) -> float:
     """The relative residual that an error of one unit in the last place of each entry of X may leave."""
-    E, F = _or_identity(E, A), _or_identity(F, B)
+    E, F = or_identity(E, A), or_identity(F, B)
     terms = abs(A) @ np.abs(X) @ abs(F) + abs(E) @ np.abs(X) @ abs(B)
     return float(np.finfo(float).eps * np.linalg.norm(terms) / np.linalg.norm(source.data))

@@ -108,7 +108,7 @@ class Tuner:
         return weight * (setups + products * len(steps) * step)
 
     def _searched(self, target: float, products: float, room: float, most: int) -> Tuned:
-        """The Ritz values of a nonnormal pencil may lie anywhere, so a refusal that rests on them is put to the test."""
+        """The Ritz values of a nonnormal pencil may lie anywhere, so a refusal that rests on them is tested."""
         left, right = self.adi.balanced.left, self.adi.balanced.right
         self._ritz = self._ritz or [ritz_values(side) for side in ([left] if self._shared else [left, right])]
         plan = partial(self.cheapest, target=target, products=products, room=room, most=most)
@@ -151,7 +151,7 @@ class Tuner:
         return spectra
 
     def _lengthened(self, found: Tuned, target: float, most: int) -> Tuned:
-        """With the same shifts in turn, until they are measured to meet the target, or diverge, or `most` is reached."""
+        """With the same shifts in turn, until they are measured to meet the target, or diverge, or reach `most`."""
         planned = found.adi.steps
         more = spread_out(planned)
         while target < found.left_over < DIVERGED and (count := len(found.adi.steps)) < most:
