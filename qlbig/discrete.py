@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from qlbig.api import Solver, _announced
 from qlbig.equation import Equation
 from qlbig.errors import InputError, SingularEquationError, SingularMassError
+from qlbig.lowrank import PlusLowRank
 from qlbig.matrices.operands import adjoint, as_matrix, rows_of
 from qlbig.result import Result
 from qlbig.runtime.types import Matrix, MatrixLike
@@ -52,7 +53,9 @@ def cayley(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix]:
     if rows_of(A).split:
         raise InputError("discrete time takes no PETSc matrices; give SciPy's, with backend='petsc' to split them")
     pair = [A, sp.eye_array(A.shape[0], format="csr") if E is None else E]
-    if any(isinstance(matrix, LinearOperator) for matrix in pair):
+    if isinstance(A, PlusLowRank) and not isinstance(pair[1], LinearOperator):
+        first, second = A, sp.csr_array(pair[1])
+    elif any(isinstance(matrix, LinearOperator) for matrix in pair):
         first, second = map(aslinearoperator, pair)
     else:
         first, second = pair if all(isinstance(matrix, np.ndarray) for matrix in pair) else map(sp.csr_array, pair)

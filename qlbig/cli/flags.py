@@ -48,7 +48,7 @@ SOLVER_FLAGS: dict[str, tuple[Any, str | None, str]] = {
 }
 # An option with a value, or by its name alone. Names that are also plain words count only where they are advised.
 OPTION_IN_TEXT = re.compile(
-    rf"(?<![\w./\\'-])(?:(?P<set>{'|'.join(SOLVER_FLAGS)})(?:='?| = )(?P<value>[\w.+-]*\w)'?"
+    rf"(?<![\w./\\'-])(?:(?P<set>{'|'.join(SOLVER_FLAGS)}|keep_unstable)(?:='?| = )(?P<value>[\w.+-]*\w)'?"
     r"|(?P<named>sigma0|(?:sigma_)?(?:rtol|maxiter)|max_memory|linear_solver|checkpoint_every"
     r"|(?:(?<=or )|(?<=set )|(?<=another ))(?:bracket|probes|estimator))(?![\w/\\']|\.\w))"
 )

@@ -17,6 +17,7 @@ from qlbig.control.comparison import Comparison
 from qlbig.control.files import read_system
 from qlbig.control.gramians import HANKEL_RTOL
 from qlbig.control.parts import model_files
+from qlbig.control.stability import pole_text
 from qlbig.control.system import working
 from qlbig.errors import ConvergenceWarning, InputError, QlbigError
 from qlbig.io.atomic import replacing, require_writable
@@ -25,6 +26,7 @@ from qlbig.options import CHOICES
 from qlbig.plot.canvas import library
 from qlbig.plot.reduction import draw
 from qlbig.runtime.signals import stoppable
+from qlbig.status import Status
 
 # The suggested order bounds the error by this share of the largest Hankel value, which the peak gain is never below.
 SUGGESTED_SHARE = 0.01
@@ -53,6 +55,10 @@ def reduce(
     output: Annotated[
         str | None, typer.Option("--output", "-o", metavar="FILE", help="Save the reduced model as .mat or .npz.")
     ] = None,
+    projection: Annotated[bool, typer.Option("--projection", help="Save the projection matrices V and W too.")] = False,
+    keep_unstable: Annotated[
+        bool, typer.Option("--keep-unstable", help="Keep a few unstable poles, or poles at 0, and reduce the rest.")
+    ] = False,
     plot: Annotated[
         str | None, typer.Option(metavar="FILE", help="Draw the Hankel values and responses: .png, .pdf or .svg.")
     ] = None,
@@ -74,6 +80,8 @@ def reduce(
     suggesting = order is None and tol is None
     if suggesting and output is not None:
         raise InputError("--output needs --order or --tol; without all three, an order is suggested")
+    if projection and output is None:
+        raise InputError("--projection needs --output, the file to save V and W in")
     if not suggesting:
         check_goal(order, tol)
     for path, suffixes in ((output, SUFFIXES), (plot, FORMATS)):
@@ -85,21 +93,22 @@ def reduce(
 
     def save() -> None:
         if output:
-            small.save(output)
+            small.save(output, projection)
 
     with stoppable(lambda: read_system(model, name, discrete=discrete, rayleigh=rayleigh), flags) as system:
         options = merged_options({"progress": system.order > QUIET_STATES}, flags)
         with working(options), naming_flags():
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # reduce repeats them
-                values = system.hankel_values(**options)
-            small = system.reduce(order, SUGGESTED_SHARE * values.max(initial=1e-300) if suggesting else tol, **options)
+                values = system.hankel_values(keep_unstable=keep_unstable, **options)
+            tol = SUGGESTED_SHARE * values.max(initial=1e-300) if suggesting else tol
+            small = system.reduce(order, tol, keep_unstable=keep_unstable, **options)
             try:
                 comparison = Comparison.of(system, small) if figure or not suggesting else None
             except (QlbigError, MemoryError):
                 save()  # the model is not lost with the measurement of its error
                 raise
         if comparison and comparison.exceeds(small.error_bound):
-            small.converged = False
+            small.converged, small.status = False, Status.STAGNATED
             excess = f"the measured error {comparison.error.max():.3e} is above the bound {small.error_bound:.3e}"
             report.note(f"error: {excess}, so the bound does not hold; try a lower --rtol, or --method dense")
         save()
@@ -111,9 +120,18 @@ def reduce(
     error = float(comparison.error.max()) if comparison else None
     if as_json:
         figures = {"order": small.order, "error_bound": small.error_bound, "measured_error": error}
-        report.show_json({"converged": small.converged, "states": system.order, "hankel_values": values, **figures})
+        outcome = {"status": small.status.value, "converged": small.converged}
+        full = {
+            "states": system.order,
+            "dt": system.dt,
+            "hankel_values": values,
+            "unstable_poles": small.unstable_poles,
+        }
+        report.show_json(outcome | full | figures | {"output": output})
     else:
         lines = {"model": system.summary()}
+        if len(small.unstable_poles):
+            lines["poles kept"] = "  ".join(map(pole_text, small.unstable_poles))
         for start in range(0, min(len(values), PRINTED_VALUES), VALUES_PER_LINE):
             row = values[start : start + VALUES_PER_LINE]
             lines[f"Hankel {start + 1}-{start + len(row)}"] = "  ".join(f"{value:.4e}" for value in row)
@@ -124,5 +142,7 @@ def reduce(
         lines["error bound"] = f"{small.error_bound:.3e}"
         if comparison:
             lines["measured error"] = f"{error:.3e}, the largest at {len(comparison.frequencies)} frequencies"
+        if not small.converged:
+            lines["status"] = f"{small.status.value.replace('_', ' ')}, so the bound is not to be trusted"
         report.show(lines | ({"saved": ", ".join(filter(None, [output, plot]))} if output or plot else {}))
     return report.SOLVED if small.converged else report.NOT_SOLVED

@@ -13,7 +13,8 @@ import numpy as np
 
 from qlbig.control.balancing import Balanced
 from qlbig.control.dynamics import Dynamics
-from qlbig.control.frequencies import frequency_grid, response_at
+from qlbig.control.frequencies import clear_of, frequency_grid, response_at
+from qlbig.control.separation import Separation
 from qlbig.matrices.operands import is_complex
 from qlbig.matrices.pencil import Pencil
 from qlbig.runtime.progress import begin_stage
@@ -35,13 +36,14 @@ NEGLIGIBLE_SHARES = 1e-6, 1e-3
 
 @dataclass(frozen=True, eq=False)
 class ErrorBound:
-    """For truncations of `balanced`, to which `constant` is added, from the system C (s E − A)⁻¹ B."""
+    """For truncations of `balanced`, with `constant` and the kept poles added, from the system C (s E − A)⁻¹ B."""
 
     dynamics: Dynamics
     B: np.ndarray
     C: np.ndarray
     balanced: Balanced
     constant: np.ndarray
+    separation: Separation
 
     def at(self, order: int) -> float:
         left_out = self._left_out[order]
@@ -86,7 +88,9 @@ class ErrorBound:
     def _distance(self, frequencies: np.ndarray) -> float:
         begin_stage("check of the error bound")
         small = self.balanced
+        frequencies = clear_of(self.separation.part.poles, frequencies, small.dynamics)
         reduced = response_at(small.dynamics, small.B, small.C, frequencies) + self.constant
+        reduced += self.separation.kept_response(frequencies)
         # Refinement would double a large system's time. Without it, the solves' errors count as distance.
         difference = response_at(self.dynamics, self.B, self.C, frequencies, refine=self._is_small) - reduced
         return float(np.linalg.norm(difference, 2, axis=(1, 2)).max())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qlbig.control.frequencies import error_peaks, frequency_grid
+from qlbig.control.frequencies import clear_of, error_peaks, frequency_grid
 from qlbig.control.system import ReducedSystem, System
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.progress import begin_stage
@@ -28,7 +28,8 @@ class Comparison:
     @classmethod
     def of(cls, system: System, small: ReducedSystem) -> Comparison:
         count = int(np.clip(GRID_STATES // system.order, *GRID_LIMITS))
-        peaks = np.union1d(error_peaks(*small._resolved, small.order, int(PEAK_SHARE * count)), [0.0])
+        peaks = np.union1d(error_peaks(*small._resolved, len(small.kept_values), int(PEAK_SHARE * count)), [0.0])
+        peaks = clear_of(small.unstable_poles, peaks, small._resolved[0])
         frequencies = np.union1d(grid_for(small, count - len(peaks)), peaks)
         begin_stage(f"measuring the error at {len(frequencies)} frequencies")
         full, reduced = system.response(frequencies), small.response(frequencies)
@@ -45,4 +46,6 @@ def gains(response: np.ndarray) -> np.ndarray:
 
 def grid_for(small: ReducedSystem, count: int) -> np.ndarray:
     real = not any(map(np.iscomplexobj, (small.A, small.B, small.C, small.D)))
-    return frequency_grid(small.poles(), count, small.discrete, real)
+    resolved, states = small._resolved[0], len(small.kept_values)
+    poles = np.linalg.eigvals(resolved.A[: states or None, : states or None])
+    return np.unique(clear_of(small.unstable_poles, frequency_grid(poles, count, small.discrete, real), resolved))

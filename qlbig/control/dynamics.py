@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +15,7 @@ from qlbig.descriptor import Split, split_pencil
 from qlbig.discrete import cayley
 from qlbig.linsolve.choice import choose_factorisation
 from qlbig.linsolve.shifted import ShiftedSolver
+from qlbig.lowrank import LowRank, PlusLowRank
 from qlbig.matrices.balancing import scaled, scaled_rows, scales_for
 from qlbig.matrices.operands import to_dense
 from qlbig.matrices.pencil import Pencil, multiply
@@ -40,6 +41,12 @@ class Dynamics:
     def T(self) -> Dynamics:
         return Dynamics(self.A.T, None if self.E is None else self.E.T, self.discrete)
 
+    def beside(self, other: Dynamics) -> Dynamics:
+        """Both, uncoupled."""
+        masses = [sp.eye_array(each.A.shape[0]) if each.E is None else each.E for each in (self, other)]
+        E = None if self.E is None and other.E is None else _block_diagonal(*masses)
+        return Dynamics(_block_diagonal(self.A, other.A), E, self.discrete)
+
     def apply(self, block: Block) -> Block:
         return multiply(self.A, block)
 
@@ -63,8 +70,11 @@ class Dynamics:
         return scales_for(pencil.matrix, pencil.mass)
 
     def poles(self) -> np.ndarray:
-        """All of them, for an E with an inverse; by dense arithmetic."""
+        """All the finite ones, by dense arithmetic."""
         A, E = to_dense(self._even.A), self._even.E
+        if split := Dynamics(self.A, self.E, False).split if self.discrete else self.split:
+            poles = scipy.linalg.eigvals(A, to_dense(E))
+            return poles[np.argsort(np.abs(poles))[: split.finite]]
         return np.linalg.eigvals(A if E is None else np.linalg.solve(to_dense(E), A))
 
     def resolvent(self, point: complex) -> Callable[[Block], Block]:
@@ -89,6 +99,19 @@ class Dynamics:
     @cached_property
     def _solver(self) -> ShiftedSolver:
         return ShiftedSolver.of(Pencil(-self._even.A, self._even.E), choose=choose_factorisation)
+
+
+def _block_diagonal(*blocks: Any) -> Entries:
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return scipy.linalg.block_diag(*blocks)
+    if not any(isinstance(block, PlusLowRank) for block in blocks):
+        return sp.csr_array(sp.block_diag(blocks))
+    bases = [block.base if isinstance(block, PlusLowRank) else block for block in blocks]
+    updates = [getattr(block, "update", LowRank(np.zeros((block.shape[0], 0)))) for block in blocks]
+    factors = (
+        scipy.linalg.block_diag(*(getattr(each, name) for each in updates)) for name in ("left", "right", "core")
+    )
+    return LowRank(*factors) + _block_diagonal(*bases)
 
 
 def _factorised(matrix: np.ndarray) -> Callable[[Block], Block]:

@@ -13,6 +13,7 @@ from qlbig.control.dynamics import Entries
 from qlbig.control.parts import Parts, parts_of
 from qlbig.control.system import System
 from qlbig.errors import ConvergenceWarning, InputError
+from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import to_dense
 from qlbig.runtime.arrays import shape_text
 
@@ -93,6 +94,8 @@ def _first_order(parts: Parts, discrete: bool | None, warn: Warn) -> System:
     D = parts.matrix("D", is_feedthrough)
     if D is None and misfits and misfits[0] != A.shape:
         warn(f"has a D of {shape_text(misfits[0])}, which is no feedthrough, so D is left out")
+    if parts.number("HAVEUV"):
+        A = LowRank(_required(parts, "U", size), _required(parts, "V", size)) + A
     E = None if parts.number("HAVEE") == 0 else parts.matrix("E")
     dt = _sampling_time(parts, warn)
     if discrete is not None and not discrete:
@@ -141,7 +144,8 @@ def _damping(parts: Parts, shape: tuple[int, ...]) -> Entries | tuple[float, flo
 def _required(parts: Parts, part: str, size: int | None = None) -> Entries:
     matrix = parts.matrix(part)
     if matrix is None:
-        raise InputError(f"{'A' if part == 'MAIN' else part} is missing or empty{_misspelt(parts, part, size)}")
+        part = "A" if part == "MAIN" else part
+        raise InputError(f"{part} is missing or empty{_misspelt(parts, part, size) or f'; save it as {part}'}")
     return matrix
 
 
@@ -156,7 +160,7 @@ def _misspelt(parts: Parts, part: str, size: int | None) -> str:
     fitting = [(name, shape) for name, shape in parts.unused() if name not in known and shape.count(size or -1) == 1]
     fitting.sort(key=lambda each: part not in each[0].upper())
     names = " or ".join(f"{name!r} ({shape_text(shape)})" for name, shape in fitting[:3])
-    return f"; if {names} is meant, name it {part}" if names else f"; save it under the name {part}"
+    return f"; if {names} is meant, name it {part}" if names else ""
 
 
 def _sampling_time(parts: Parts, warn: Warn) -> float | None:
@@ -175,13 +179,17 @@ def _sampling_time(parts: Parts, warn: Warn) -> float | None:
 def _left_out(parts: Parts, size: int, system: System) -> list[str]:
     """Every n × n matrix that is not in the model, any other M, and whatever M-M.E.S.S. marks as a model's by _."""
     masses = {source.name for source in parts.named.get("M", [])} if system.E is None else set()
-    doubts = []
-    for name, shape in parts.unused():
-        if name in masses:
-            doubts.append("has an M but no E; if that is the mass matrix, name it E")
-        elif (shape == (size, size) and name != "error_bound") or (name.endswith("_") and all(shape)):
-            cure = "; if that is the mass matrix, name it E" if system.E is None else ""
-            doubts.append(f"has a matrix of {shape_text(shape)} that is not used: {name} is left out{cure}")
+    unused = dict(parts.unused())
+    doubts = ["has an M but no E; if that is the mass matrix, name it E"] if masses & unused.keys() else []
+    names = [
+        name
+        for name, shape in unused.items()
+        if name not in {*masses, "error_bound"} and (shape == (size, size) or (name.endswith("_") and all(shape)))
+    ]
+    if names:
+        cure = "; if one is the mass matrix, name it E" if system.E is None else ""
+        verb = "are" if len(names) > 1 else "is"
+        doubts.append(f"has more than a model of size {size} uses: {', '.join(names)} {verb} left out{cure}")
     return doubts
 
 

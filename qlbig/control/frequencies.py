@@ -64,9 +64,7 @@ def frequency_grid(poles: np.ndarray, count: int, discrete: bool, real: bool) ->
 
     A complex system answers differently to −ω, so half of its frequencies are negative.
     """
-    poles = poles.astype(complex)
-    if discrete:
-        poles = np.log(np.where(poles == 0, 1e-300, poles))
+    poles = _rates(poles, discrete)
     sizes = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
     highest = np.pi if discrete else GRID_MARGIN * sizes.max()
     lowest = min(sizes.min(), highest) / GRID_MARGIN
@@ -76,6 +74,22 @@ def frequency_grid(poles: np.ndarray, count: int, discrete: bool, real: bool) ->
         return np.union1d(np.geomspace(lowest, highest, count - len(peaks)), peaks)
     positive = np.geomspace(lowest, highest, (count - len(peaks)) // 2)
     return np.union1d(np.append(-positive, positive), peaks)
+
+
+def clear_of(kept: np.ndarray, frequencies: np.ndarray, stable: Dynamics) -> np.ndarray:
+    """Beside a kept pole on the edge, two responses differ by the rounding of that pole. So frequencies move away."""
+    if not len(kept):
+        return frequencies
+    slowest = np.abs(_rates(stable.poles(), stable.discrete)).min() if len(stable.A) else 1.0
+    distance = (min(slowest, 1.0) if stable.discrete else slowest) / GRID_MARGIN
+    for rate in sorted(_rates(kept, stable.discrete), key=np.imag):
+        frequencies = np.where(np.abs(1j * frequencies - rate) < distance, rate.imag + distance, frequencies)
+    return frequencies
+
+
+def _rates(poles: np.ndarray, discrete: bool) -> np.ndarray:
+    poles = poles.astype(complex)
+    return np.log(np.where(poles == 0, 1e-300, poles)) if discrete else poles
 
 
 def error_peaks(dynamics: Dynamics, B: np.ndarray, C: np.ndarray, order: int, count: int) -> np.ndarray:

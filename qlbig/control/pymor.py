@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from copy import copy
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,8 @@ from qlbig.control.gramians import GramianSolver, falls_short, square_root
 from qlbig.control.stability import stable_form
 from qlbig.control.triangular import is_small
 from qlbig.errors import ConvergenceWarning, InputError
+from qlbig.lowrank import LowRank, PlusLowRank
+from qlbig.matrices.factoring import MAX_RANK
 from qlbig.matrices.operands import as_matrix
 from qlbig.options import Options
 from qlbig.runtime import threads
@@ -26,7 +28,16 @@ try:
     from pymor.algorithms.to_matrix import to_matrix
     from pymor.core.exceptions import NoMatchingRuleError
     from pymor.models.iosys import LTIModel
-    from pymor.operators.constructions import IdentityOperator
+    from pymor.operators.constructions import (
+        AdjointOperator,
+        ConcatenationOperator,
+        IdentityOperator,
+        LincombOperator,
+        LowRankOperator,
+        LowRankUpdatedOperator,
+    )
+    from pymor.operators.interface import Operator
+    from pymor.operators.numpy import NumpyMatrixOperator
     from pymor.solvers.matrix_equations.equations import LyapunovEquation
     from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
     from pymor.vectorarrays.interface import VectorArray
@@ -58,7 +69,7 @@ class LyapunovSolver(LyapunovSolverLR):
     def _solve(self, equation: LyapunovEquation) -> VectorArray:
         plain = equation.E is None or isinstance(equation.E, IdentityOperator)
         try:
-            A, E = as_matrix(to_matrix(equation.A), "A"), None if plain else as_matrix(to_matrix(equation.E), "E")
+            A, E = as_matrix(_operand(equation.A), "A"), None if plain else as_matrix(_operand(equation.E), "E")
         except (NoMatchingRuleError, NotImplementedError) as error:
             raise InputError(
                 f"qlbig needs the entries of A and E, which pyMOR's to_matrix cannot give: {error}"
@@ -110,6 +121,35 @@ class LyapunovSolver(LyapunovSolverLR):
             )
 
 
+def _operand(operator: Operator) -> Any:
+    """Like pyMOR's `to_matrix`, but terms of low rank stay in factors, unless there is nothing else."""
+    found = _in_parts(operator)
+    return found.toarray() if isinstance(found, LowRank) else found
+
+
+def _in_parts(operator: Operator) -> Any:
+    if operator.parametric:
+        return to_matrix(operator)
+    if isinstance(operator, LowRankOperator):
+        core = np.linalg.inv(operator.core) if operator.inverted else operator.core
+        return LowRank(operator.left.to_numpy(), operator.right.to_numpy().conj(), core)
+    if isinstance(operator, LincombOperator):
+        terms = [
+            weight * _in_parts(term) for weight, term in zip(operator.coefficients, operator.operators, strict=True)
+        ]
+        return sum(terms[1:], terms[0])
+    if isinstance(operator, AdjointOperator) and not operator.source_product and not operator.range_product:
+        return _in_parts(operator.operator).T.conj()
+    if isinstance(operator, ConcatenationOperator) and len(operator.operators) > 1:
+        cut = 1 + int(np.argmin([factor.source.dim for factor in operator.operators[:-1]]))
+        left, right = ConcatenationOperator(operator.operators[:cut]), ConcatenationOperator(operator.operators[cut:])
+        if left.source.dim <= min(MAX_RANK, operator.source.dim / 2):  # as in B @ K
+            identity = left.source.from_numpy(np.eye(left.source.dim))
+            return LowRank(left.apply(identity).to_numpy(), right.apply_adjoint(identity).to_numpy().conj())
+    matrix = to_matrix(operator)
+    return sp.csr_array(matrix) if sp.issparse(matrix) else matrix
+
+
 def _by_hammarling(dynamics: Dynamics, B: Block) -> Block:
     with threads.pool():
         form = stable_form(dynamics, B)
@@ -118,5 +158,13 @@ def _by_hammarling(dynamics: Dynamics, B: Block) -> Block:
 
 def model_of(dynamics: Dynamics, B: Block, C: Block, D: np.ndarray, dt: float | None) -> LTIModel:
     """With copies of the matrices, which pyMOR may write to."""
-    A, E = (sp.csc_matrix(each, copy=True) if sp.issparse(each) else copy(each) for each in (dynamics.A, dynamics.E))
-    return LTIModel.from_matrices(A, np.array(B), np.array(C), np.array(D), E, sampling_time=dt or 0)
+    E = None if dynamics.E is None else _operator(dynamics.E)
+    return LTIModel(*map(_operator, (dynamics.A, B, C, D)), E, sampling_time=dt or 0)
+
+
+def _operator(matrix: Any) -> Operator:
+    if not isinstance(matrix, PlusLowRank):
+        return NumpyMatrixOperator(sp.csc_matrix(matrix, copy=True) if sp.issparse(matrix) else np.array(matrix))
+    base, update = _operator(matrix.base), matrix.update
+    left, right = (base.source.from_numpy(np.array(side)) for side in (update.left @ update.core, update.right.conj()))
+    return LowRankUpdatedOperator(base, LowRankOperator(left, np.eye(len(right)), right), 1, 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Iterator
 
 import numpy as np
@@ -31,12 +32,29 @@ NEAR_EDGE = EPSILON**0.5
 
 
 class UnstableSystemError(InputError):
-    """The system is not asymptotically stable, so it has no Gramians."""
+    """The system is not asymptotically stable, so it has no Gramians.
+
+    Attributes:
+        pole: An unstable pole, if one is known.
+    """
+
+    pole: complex | None = None
+
+    @classmethod
+    def at(cls, pole: complex, discrete: bool, remark: str = "") -> UnstableSystemError:
+        place = pole_text(pole) if cmath.isfinite(pole) else "infinity, as E is singular"
+        error = cls.because(f"it has a pole at {place}{remark}", discrete)
+        error.pole = pole
+        return error
 
     @classmethod
     def because(cls, evidence: str, discrete: bool) -> UnstableSystemError:
         region = "inside the unit circle" if discrete else "in the left half-plane"
         return cls(f"the system is unstable: {evidence}. Gramians need every pole strictly {region}")
+
+    def advising(self, advice: str) -> UnstableSystemError:
+        self.args = (f"{self}. {advice}",)
+        return self
 
 
 def stable_form(dynamics: Dynamics, B: Block | None = None, C: Block | None = None) -> Triangular:
@@ -49,7 +67,7 @@ def stable_form(dynamics: Dynamics, B: Block | None = None, C: Block | None = No
     B, C = (source / rows)[:, None] if B is None else B, (sensor / states)[None, :] if C is None else C
     pencil, discrete = Pencil(dynamics.A, dynamics.E), dynamics.discrete
     if discrete and has_singular_mass(pencil, np.inf):
-        raise UnstableSystemError.because("it has a pole at infinity, as E is singular", discrete)
+        raise UnstableSystemError.at(complex(np.inf), discrete)
     form = triangular_form(dynamics, B, C)
     margins = 1 - np.abs(form.poles) if discrete else -form.poles.real
     scale = 1.0 if discrete else np.abs(form.poles).max(initial=0)
@@ -57,9 +75,9 @@ def stable_form(dynamics: Dynamics, B: Block | None = None, C: Block | None = No
         pole = complex(form.poles[index])
         edge = complex(np.sign(pole)) if discrete else complex(0, pole.imag)
         if margins[index] and abs(margins[index]) <= NEAR_EDGE * scale and _is_eigenvalue(pencil, edge, scale):
-            raise UnstableSystemError.because(f"it has a pole at {_text(edge)}, to working precision", discrete)
+            raise UnstableSystemError.at(edge, discrete, ", to working precision")
         if margins[index] <= 0:
-            raise UnstableSystemError.because(f"it has a pole at {_text(pole)}", discrete)
+            raise UnstableSystemError.at(pole, discrete)
     return form
 
 
@@ -70,9 +88,7 @@ def require_stable(dynamics: Dynamics, basis: Block) -> None:
         return
     for pole in _poles_at_risk(dynamics.continuous, basis):
         if pole.real >= 0:
-            raise UnstableSystemError.because(
-                f"it has a pole at {_pole_text(pole, dynamics.discrete)}", dynamics.discrete
-            )
+            raise UnstableSystemError.at(_in_discrete_time(pole) if dynamics.discrete else pole, dynamics.discrete)
 
 
 def _is_eigenvalue(pencil: Pencil, value: complex, scale: float) -> bool:
@@ -92,7 +108,7 @@ def _poles_at_risk(pencil: Dynamics, basis: Block) -> Iterator[complex]:
 def _ritz_pairs(pencil: Dynamics, basis: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The eigenpairs of (E V)⁺ A V, which are finite even if E is indefinite, and their relative residuals."""
     count, sizes = basis.shape[1], np.abs(basis).max(axis=1, initial=0)
-    sizes = sizes if pencil.E is None else abs(pencil.E) @ sizes
+    sizes = sizes if pencil.E is None else abs(Pencil(pencil.E, None).without_update.matrix) @ sizes
     images = np.hstack([pencil.weigh(basis), pencil.apply(basis)])[sizes > 0] / sizes[sizes > 0, None]
     triangle = Rows(len(images)).triangle_of(images)
     left, strengths, right = np.linalg.svd(triangle[:, :count], full_matrices=False)
@@ -122,13 +138,9 @@ def _nearest_pole(pencil: Dynamics, guess: complex, vector: Block) -> complex:
     return complex(np.nan)
 
 
-def _pole_text(pole: complex, discrete: bool) -> str:
-    if discrete:
-        if abs(1 - 2 * pole) < SETTLED:
-            return "infinity, as E is singular"
-        pole = (1 + 2 * pole) / (1 - 2 * pole)
-    return _text(pole)
+def _in_discrete_time(pole: complex) -> complex:
+    return complex(np.inf) if abs(1 - 2 * pole) < SETTLED else (1 + 2 * pole) / (1 - 2 * pole)
 
 
-def _text(pole: complex) -> str:
+def pole_text(pole: complex) -> str:
     return f"{pole.real:.6g}" if abs(pole.imag) <= OFFSET * abs(pole) else f"{pole:.6g}"

@@ -13,16 +13,15 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
 
 from qlbig.control.arguments import check_goal, direct_term, ports, sampling_time, square
-from qlbig.control.balancing import Balanced, balance, stable_order
-from qlbig.control.bound import ErrorBound
 from qlbig.control.dynamics import Dynamics
-from qlbig.control.feedthrough import feedthrough
 from qlbig.control.frequencies import response_at
 from qlbig.control.gramians import GramianSolver, shortfalls_of
 from qlbig.control.second_order import Damping, first_order
+from qlbig.control.truncation import Truncation, truncation_of
 from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.io.exports import write_variables
 from qlbig.matrices.operands import is_complex, require_shape, to_dense
@@ -34,6 +33,7 @@ from qlbig.runtime.rows import norm
 from qlbig.runtime.signals import stopping_at_once
 from qlbig.runtime.types import MatrixLike
 from qlbig.solver.planning import DENSE_LIMIT
+from qlbig.status import Status
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
@@ -48,7 +48,7 @@ H2_ERROR = 1e-3
 class _Known:
     options: Options
     gramians: tuple[Result, ...] = ()
-    parts: tuple[Balanced, np.ndarray, ErrorBound] | None = None
+    truncation: Truncation | None = None
 
 
 class System:
@@ -59,7 +59,7 @@ class System:
     With a `checkpoint`, a signal saves the state and raises `Stopped`.
 
     Args:
-        A: n × n, sparse or dense, real or complex.
+        A: n × n, real or complex: dense, sparse, or sparse plus a `LowRank`.
         B: n × inputs; a vector is one input.
         C: outputs × n; a vector is one output.
         D: outputs × inputs; zero by default.
@@ -80,7 +80,9 @@ class System:
         dt: float | None = None,
     ) -> None:
         self._dt = sampling_time(discrete, dt)
-        self._dynamics = Dynamics(square(A, "A"), None if E is None else square(E, "E"), self._dt is not None)
+        self._dynamics = Dynamics(
+            square(A, "A", may_have_update=True), None if E is None else square(E, "E"), self._dt is not None
+        )
         self._B, self._C = ports(B, "B", 0, self.order, "A"), ports(C, "C", 1, self.order, "A")
         if self.E is not None:
             require_shape(self.E, self.A.shape, "E", "like A")
@@ -130,13 +132,17 @@ class System:
         P, Q = known.gramians
         return P, Q
 
-    def hankel_values(self, **options: object) -> np.ndarray:
-        """The Hankel singular values that the Gramians resolve, the largest first."""
-        return self._parts(options)[0].values.copy()
+    def hankel_values(self, *, keep_unstable: bool = False, **options: object) -> np.ndarray:
+        """The Hankel singular values that the Gramians resolve, the largest first.
+
+        With `keep_unstable`, those of the stable part.
+        """
+        return self._truncation(options, keep_unstable).balanced.values.copy()
 
     def h2_norm(self, **options: object) -> float:
         """√trace(C P Cᴴ). A feedthrough makes it infinite, or in discrete time adds trace(D Dᴴ) under the root."""
-        balanced, D, _ = self._parts(options)
+        truncation = self._truncation(options, False)
+        balanced, D = truncation.balanced, truncation.D
         if D.any() and not self.discrete:
             return math.inf
         proper, error = balanced.h2_norm()
@@ -146,34 +152,25 @@ class System:
             _announce([f"the H2 norm of {value:.1e} may be off by {error:.1e} or more: {cause}"], stacklevel=3)
         return value
 
-    def reduce(self, order: int | None = None, tol: float | None = None, **options: object) -> ReducedSystem:
+    def reduce(
+        self, order: int | None = None, tol: float | None = None, *, keep_unstable: bool = False, **options: object
+    ) -> ReducedSystem:
         """Balanced truncation to `order` states, or to the fewest whose `error_bound` is at most `tol`.
 
-        Where the Gramians do not resolve that many states, the result has fewer, and a warning says so.
+        Where the Gramians do not resolve that many states, the result has fewer, and a warning says so. With
+        `keep_unstable`, a few poles on or beyond the edge of stability are kept as they are, and count in the order.
         """
         check_goal(order, tol)
         if order is not None and order > self.order:
             raise InputError(f"order is {order}, but the system has only {self.order} states")
-        balanced, D, bound = self._parts(options)
-        if not len(balanced.values):
-            raise InputError("no state is both reached by B and seen by C, so the system is its feedthrough alone")
-        A = balanced.dynamics.A
+        truncation = self._truncation(options, keep_unstable)
         with working(options):
-            wanted = order or bound.least_order(tol or 0.0)
-            kept = stable_order(A[:wanted, :wanted], self.discrete)
-            if not kept:
-                raise InputError(f"no truncation to at most {wanted} states is stable; keep more states, or lower rtol")
-            error_bound = bound.at(kept)
-        if kept < wanted:
+            states, error_bound, reached = truncation.stable_states(order, tol)
+        small = ReducedSystem._of(truncation, states, error_bound, self.dt)
+        if not reached:
             goal = f"order = {order}" if order else f"tol = {tol:g}"
-            message = f"the Gramians resolve only order {kept}, with an error bound of {error_bound:.1e}"
+            message = f"the Gramians resolve only order {small.order}, with an error bound of {error_bound:.1e}"
             warnings.warn(f"{goal} is out of reach: {message}", stacklevel=2)
-        matrices = A[:kept, :kept], balanced.B[:kept], balanced.C[:, :kept], D
-        small = ReducedSystem(*matrices, dt=self.dt)
-        small.kept_values, small.dropped_values = np.split(balanced.values.copy(), [kept])
-        small.error_bound = error_bound
-        small._resolved = balanced.dynamics, balanced.B, balanced.C
-        small.converged = not balanced.shortfalls
         return small
 
     def response(self, frequencies: ArrayLike) -> np.ndarray:
@@ -191,8 +188,7 @@ class System:
         """The finite poles of a small system, the least stable first."""
         if self.order > DENSE_LIMIT:
             raise InputError(f"poles() is for at most {DENSE_LIMIT:,} states; ask the result of reduce, not {self}")
-        poles = self._dynamics.poles().astype(complex)
-        return poles[np.lexsort((-poles.imag, -np.abs(poles) if self.discrete else -poles.real))]
+        return _least_stable_first(self._dynamics.poles(), self.discrete)
 
     def to_scipy(self) -> StateSpace:
         """As a `scipy.signal.StateSpace`, which is dense and has no E."""
@@ -213,6 +209,16 @@ class System:
         from qlbig.control.pymor import model_of
 
         return model_of(self._dynamics, self.B, self.C, self.D, self.dt)
+
+    def __sub__(self, other: System) -> System:
+        """The system whose response is the difference of the two; it has the states of both."""
+        if not isinstance(other, System):
+            return NotImplemented
+        if other.D.shape != self.D.shape or other.dt != self.dt:
+            raise InputError(f"a difference needs the same inputs, outputs and dt, but has {self} and {other}")
+        both = self._dynamics.beside(other._dynamics)
+        B, C = np.vstack([self.B, other.B]), np.hstack([self.C, -other.C])
+        return System(both.A, B, C, self.D - other.D, both.E, dt=self.dt)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.summary()})"
@@ -235,40 +241,66 @@ class System:
             self._known = _Known(checked)
         return self._known
 
-    def _parts(self, options: dict[str, object]) -> tuple[Balanced, np.ndarray, ErrorBound]:
-        """The part of the system that vanishes at infinity, balanced; the constant that is left there; the bound."""
+    def _truncation(self, options: dict[str, object], keep_unstable: bool) -> Truncation:
+        if not isinstance(keep_unstable, bool | np.bool_):
+            raise InputError(f"keep_unstable must be true or false, not {keep_unstable!r}")
         known = self._known_for(options)
-        if not known.parts:
+        if not known.truncation or (known.truncation.separation.part and not keep_unstable):
             with working(options):
-                balanced = balance(self._dynamics, self.B, self.C, options, known.gramians)
-                D = feedthrough(self._dynamics, self.B, self.C, self.D, balanced)
-            known.parts = balanced, D, ErrorBound(self._dynamics, self.B, self.C, balanced, D - self.D)
-        _announce(known.parts[0].shortfalls, stacklevel=4)
-        return known.parts
+                matrices = self.B, self.C, self.D
+                known.truncation = truncation_of(self._dynamics, *matrices, options, known.gramians, keep_unstable)
+        _announce(known.truncation.balanced.shortfalls, stacklevel=4)
+        return known.truncation
 
 
 class ReducedSystem(System):
-    """What `System.reduce` returns: dense, stable and without E.
+    """What `System.reduce` returns: dense and without E. It is stable but for `unstable_poles`, whose states come last.
 
     Attributes:
         error_bound: On the spectral norm of the response's error, at every frequency: twice the sum of the Hankel
             values left out, and what the Gramians' factors do not resolve.
+        status: `Status.CONVERGED`, or why a Gramian stopped short.
         converged: Whether both Gramians did; if not, the bound is not to be trusted.
-        kept_values: The Hankel values of the states that were kept.
+        V: n × order. The full state is about V times the reduced one.
+        W: n × order, with Wᴴ E V = I. The reduced A, B and C are Wᴴ A V, Wᴴ B and C V, and a gain K becomes K Wᴴ E.
+        kept_values: The Hankel values of the stable states that were kept.
         dropped_values: The rest of the full system's.
+        unstable_poles: Those that `keep_unstable` has kept, the least stable first.
     """
 
     error_bound: float
+    status: Status
     converged: bool
+    V: np.ndarray
+    W: np.ndarray
     kept_values: np.ndarray
     dropped_values: np.ndarray
-    # The balanced model that this one is the start of, whose poles show where the error peaks.
+    unstable_poles: np.ndarray
+    # The balanced model that this one's stable part is the start of, whose poles show where the error peaks.
     _resolved: tuple[Dynamics, np.ndarray, np.ndarray]
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write A, B, C, D, `Ts` (`dt`, or 0), `error_bound` and `converged` to a `.mat` or `.npz` file."""
-        matrices = {name: getattr(self, name) for name in "ABCD"}
-        accuracy = {"error_bound": self.error_bound, "converged": self.converged}
+    @classmethod
+    def _of(cls, truncation: Truncation, states: int, error_bound: float, dt: float | None) -> ReducedSystem:
+        """With this many stable states."""
+        balanced, kept, part = truncation.balanced, truncation.separation, truncation.separation.part
+        A = scipy.linalg.block_diag(balanced.dynamics.A[:states, :states], part.matrix)
+        B, C = np.vstack([balanced.B[:states], kept.kept_B]), np.hstack([balanced.C[:, :states], kept.kept_C])
+        small = cls(A, B, C, truncation.D, dt=dt)
+        V, W = balanced.projections(states)
+        small.V, small.W = np.hstack([V, part.right]), np.hstack([W, part.left])
+        small.kept_values, small.dropped_values = np.split(balanced.values.copy(), [states])
+        small.unstable_poles = _least_stable_first(part.poles, small.discrete)
+        small.error_bound, small.status, small.converged = error_bound, balanced.status, not balanced.shortfalls
+        small._resolved = balanced.dynamics, balanced.B, balanced.C
+        return small
+
+    def save(self, path: str | os.PathLike[str], projection: bool = False) -> None:
+        """Write A, B, C, D, `Ts` (`dt`, or 0), `error_bound`, `converged` and `status` to a `.mat` or `.npz` file.
+
+        With `projection`, V and W go with them.
+        """
+        matrices = {name: getattr(self, name) for name in ("ABCDVW" if projection else "ABCD")}
+        accuracy = {"error_bound": self.error_bound, "converged": self.converged, "status": self.status.value}
         write_variables(matrices | {"Ts": self.dt or 0.0} | accuracy, path)
 
 
@@ -284,6 +316,10 @@ def _optional(module: str, package: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(f'this conversion needs another package: pip install "{package}" ({error})') from error
+
+
+def _least_stable_first(poles: np.ndarray, discrete: bool) -> np.ndarray:
+    return poles.astype(complex)[np.lexsort((-poles.imag, -np.abs(poles) if discrete else -poles.real))]
 
 
 def _announce(shortfalls: list[str], stacklevel: int) -> None:

@@ -1,0 +1,88 @@
+"""All that the truncations of one system share, whatever their order."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlbig.control.balancing import Balanced, balance, stable_order
+from qlbig.control.bound import ErrorBound
+from qlbig.control.dynamics import Dynamics
+from qlbig.control.feedthrough import feedthrough, require_proper
+from qlbig.control.separation import WRONG_SIGN, Separation, has_wrong_sign, unstable_part_of, with_advice
+from qlbig.control.stability import UnstableSystemError
+from qlbig.errors import InputError
+from qlbig.result import Result
+from qlbig.runtime.types import Block
+
+
+@dataclass(frozen=True, eq=False)
+class Truncation:
+    """A system in three parts: the stable one that vanishes at infinity, a constant, and the poles that are kept."""
+
+    balanced: Balanced
+    D: np.ndarray
+    separation: Separation
+    bound: ErrorBound
+
+    def stable_states(self, order: int | None, tol: float | None) -> tuple[int, float, bool]:
+        """How many to keep for this order in all, or this bound; their bound; and whether that meets the goal."""
+        unstable, small = len(self.separation.part), self.balanced.dynamics
+        if order is not None and order < unstable:
+            raise InputError(f"order is {order}, but the system has {unstable} unstable poles, which are all kept")
+        if not len(self.balanced.values):
+            if unstable:
+                return 0, 0.0, order in (None, unstable)
+            raise InputError("no state is both reached by B and seen by C, so the system is its feedthrough alone")
+        wanted = self.bound.least_order(tol or 0.0) if order is None else order - unstable
+        states = stable_order(small.A[:wanted, :wanted], small.discrete)
+        if not states + unstable:
+            raise InputError(f"no truncation to at most {wanted} states is stable; keep more states, or lower rtol")
+        return states, self.bound.at(states), states == wanted
+
+
+def truncation_of(
+    dynamics: Dynamics,
+    B: Block,
+    C: Block,
+    D: np.ndarray,
+    options: Mapping[str, object],
+    gramians: tuple[Result, ...],
+    keep_unstable: bool,
+) -> Truncation:
+    """`gramians` are those that are known already, so that the system is stable."""
+    require_proper(dynamics, B, C, D)
+    if keep_unstable and not gramians:
+        separation, balanced = _without_unstable_poles(dynamics, B, C, options)
+    else:
+        try:
+            separation, balanced = Separation.of(dynamics, B, C), balance(dynamics, B, C, options, gramians)
+        except UnstableSystemError as error:
+            raise with_advice(error, dynamics) from None
+    constant = feedthrough(dynamics, B, C, D, balanced)
+    return Truncation(balanced, constant, separation, ErrorBound(dynamics, B, C, balanced, constant - D, separation))
+
+
+def _without_unstable_poles(
+    dynamics: Dynamics, B: Block, C: Block, options: Mapping[str, object]
+) -> tuple[Separation, Balanced]:
+    """The Gramians' own check of stability shows a pole that the search has missed."""
+    if has_wrong_sign(dynamics):
+        raise UnstableSystemError(f"all poles seem to be unstable, which leaves nothing to reduce: {WRONG_SIGN}")
+    hints: list[complex] = []
+    part = unstable_part_of(dynamics)
+    while True:
+        separation = Separation.of(dynamics, B, C, part)
+        try:
+            return separation, balance(separation.stable, separation.B, separation.C, options)
+        except UnstableSystemError as error:
+            if error.pole is None or np.isinf(error.pole):
+                raise
+            hints.append(error.pole)
+            known, part = len(part), unstable_part_of(dynamics, hints)
+            if len(part) <= known:
+                raise error.advising(
+                    "This one cannot be told from its stable neighbours, so it cannot be kept"
+                ) from None
