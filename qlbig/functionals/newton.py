@@ -18,13 +18,15 @@ from qlbig.status import Status
 # A step by an old Jacobian must shrink the next one this much; otherwise a new Jacobian is worth its evaluations.
 CONTRACTION = 0.5
 # Along the path: the first, the shortest and the longest step, and the length beyond which it has left for infinity.
-FIRST_ARC, SHORTEST_ARC, LONGEST_ARC, FARTHEST = 0.1, 1e-6, 0.5, 25.0
+FIRST_ARC, SHORTEST_ARC, LONGEST_ARC, FARTHEST = 0.1, 1e-6, 0.5, 12.0
 # A step is accepted if at most so many corrections end with one below this share of it. Newton's method does the rest.
 CORRECTIONS, CORRECTED = 6, 1e-3
 # Corrections that add up to this share of the step may have jumped to another branch.
 ASTRAY = 0.3
-# Starts for each unknown.
-STARTS = 16
+# The path may take this share of a search's evaluations.
+PATH_SHARE = 0.3
+# Restarts go through this many distances, so many times for each unknown.
+RADII, ROUNDS = 8, 2
 
 
 @np.errstate(all="ignore")
@@ -75,13 +77,13 @@ def _step(
     length = np.linalg.norm(step)
     reach = REACH * max(1.0, np.abs(surface.flat(surface.gap(sigma)) / units).max())
     following = inside(surface, sigma, sigma + surface.unflat(step * units) * min(1.0, reach / length))
-    for _ in range(2 * PATIENCE if fresh else 1):
+    for _ in range(PATIENCE if fresh else 1):
         if following is None:
             break
         share = np.linalg.norm(surface.flat(following - sigma) / units) / length
         if np.linalg.norm(correction(following)) < length * (1 - share / 4 if fresh else CONTRACTION):
             return following
-        following = inside(surface, sigma, sigma + RETREAT * (following - sigma))
+        following = inside(surface, sigma, sigma + RETREAT**2 * (following - sigma))
     return None
 
 
@@ -96,6 +98,8 @@ def crossings(surface: Surface, base: np.ndarray, steps: int) -> Iterator[np.nda
     # At t = 0 J drops out, which is as well: a square root has no slope there.
     matrix = np.column_stack([-np.eye(len(path.units)), tangent[:-1]])
     for _ in range(steps):
+        if surface.effort > PATH_SHARE:
+            return
         tangent = tangent / np.linalg.norm(tangent)
         following = path.corrected(point, tangent, matrix, arc)
         if following is None:
@@ -108,9 +112,9 @@ def crossings(surface: Surface, base: np.ndarray, steps: int) -> Iterator[np.nda
             yield path.sigma(point + (following - point) * (1 - before) / (after - before))
         point, arc = following, min(1.5 * arc, LONGEST_ARC)
         matrix = path.derivative(point)
-        if surface.exhausted or np.abs(point).max() > FARTHEST or not np.isfinite(matrix).all():
+        if np.abs(point).max() > FARTHEST or not np.isfinite(matrix).all():
             return
-        tangent = np.linalg.lstsq(np.vstack([matrix, tangent]), np.eye(len(point))[-1])[0]
+        tangent = _bordered(matrix, tangent, np.eye(len(point))[-1])
 
 
 class _Homotopy:
@@ -135,7 +139,7 @@ class _Homotopy:
             if not self._surface.admits(self.sigma(following)):
                 break
             misfit = np.sinh(following[-1]) * self._pull(following) - np.sinh(following[:-1])
-            correction = np.linalg.lstsq(np.vstack([matrix, tangent]), np.append(misfit, 0))[0]
+            correction = _bordered(matrix, tangent, np.append(misfit, 0))
             if np.linalg.norm(correction) <= max(CORRECTED * arc, self._surface.roughness(self.sigma(following))):
                 return following
             following = following - correction
@@ -147,17 +151,29 @@ class _Homotopy:
         return self._surface.flat(self._surface.at(self.sigma(point)).value - self._base) / self.units
 
 
-def scattered(surface: Surface, centre: np.ndarray) -> Iterator[np.ndarray]:
-    """Starts about the centre, near and far in turn, or all over the bracket. They are the same in every run."""
-    rng, scale = np.random.default_rng(0), surface.scale(centre)
+def _bordered(matrix: np.ndarray, border: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Solves with the matrix and one more row. Far out along the path, the rows' sizes differ by many decades."""
+    rows = np.vstack([matrix, border])
+    sizes = np.abs(rows).max(axis=1, initial=np.finfo(float).tiny)
+    return np.linalg.lstsq(rows / sizes[:, None], target / sizes)[0]
+
+
+def scattered(surface: Surface, start: np.ndarray) -> Iterator[np.ndarray]:
+    """Other starts, the same in every run: all over the bracket, or near and far in turn.
+
+    They surround the first start, and the point where X is least, to which a strong coupling drives the solution.
+    """
+    rng, scale = np.random.default_rng(0), surface.scale(start)
     # The weaker a coupling, the farther away a quadratic f has its second root.
-    pull = np.abs(surface.at(centre).value) / scale
+    pull = np.abs(surface.at(start).value) / scale
     farthest = REACH / np.min(pull[pull > 0], initial=1.0)
+    least, share = surface.least()
     bounded = np.isfinite(surface.limits[0])
-    for radius in np.tile(np.geomspace(1 / REACH, farthest, STARTS // 2), 2 * len(centre)):
-        if surface.exhausted:
-            return
-        offsets = rng.standard_normal(len(surface.doubled(scale))) * surface.doubled(scale)
-        start = centre + radius * surface.unflat(offsets)
-        start[bounded] = rng.uniform(*surface.limits[:, bounded])
-        yield start
+    for step in np.tile(np.linspace(0, 1, RADII), ROUNDS * len(start)):
+        for centre, radius in ((least, share * REACH ** (2 * step - 1)), (start, (REACH * farthest) ** step / REACH)):
+            if surface.effort > 1:
+                return
+            offsets = rng.standard_normal(len(surface.doubled(scale))) * surface.doubled(scale)
+            point = centre + radius * surface.unflat(offsets)
+            point[bounded] = rng.uniform(*surface.limits[:, bounded])
+            yield point

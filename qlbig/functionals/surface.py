@@ -14,6 +14,7 @@ from qlbig.functionals.graph import ROOT_SHARE, TANGENT, Graph, cleaned
 from qlbig.functionals.term import Term
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import norm
 from qlbig.status import Status
 from qlbig.trace.spectrum import UNDEFINED, Value
 from qlbig.trace.statistics import joint_intervals
@@ -26,7 +27,7 @@ LONGEST_QUOTIENT = 0.1
 STEEP = 100.0
 # Beyond this magnification a fold may be near, where the root moves up to twice as far as (I − J)⁻¹ says.
 NEAR_FOLD = 10.0
-# The evaluations for each term after which no further start is tried: where f is exact, and where it is sampled.
+# A search's evaluations for each term: where f is exact, and where it is sampled.
 EFFORT, SAMPLED_EFFORT = 600, 60
 
 
@@ -113,9 +114,16 @@ class Surface(Graph):
         return max(float(np.max(self._noise(sigma) / size)), EPSILON)
 
     @property
-    def exhausted(self) -> bool:
-        """Whether the search has had its share of evaluations."""
-        return len(self.known) > (SAMPLED_EFFORT if self.sampled else EFFORT) * len(self.terms)
+    def effort(self) -> float:
+        """The evaluations so far, as a share of those after which no further start is tried."""
+        return len(self.known) / (SAMPLED_EFFORT if self.sampled else EFFORT) / len(self.terms)
+
+    def least(self) -> tuple[np.ndarray, float]:
+        """The σ at which X is least, and the share of M that is left there."""
+        M, *N = (core.ravel() for core in self._ansatz.cores)
+        weights = np.linalg.lstsq(np.transpose(N) * self.natural, -M)[0]
+        sigma = self.point(weights * self.natural)
+        return sigma, norm(self._ansatz.core(sigma)) / (norm(M) or 1.0)
 
     def definite(self) -> list[np.ndarray]:
         """Points at which every σᵢ Nᵢ adds to X's trace, or takes from it: a root or a logarithm may need that."""
