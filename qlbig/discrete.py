@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -52,6 +54,7 @@ def cayley(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix]:
     """(A − E) / 2 and A + E, which has the unit disc of (A, E) mapped to the left half-plane."""
     if rows_of(A).split:
         raise InputError("discrete time takes no PETSc matrices; give SciPy's, with backend='petsc' to split them")
+    first: Any
     pair = [A, sp.eye_array(A.shape[0], format="csr") if E is None else E]
     if isinstance(A, PlusLowRank) and not isinstance(pair[1], LinearOperator):
         first, second = A, sp.csr_array(pair[1])

@@ -72,7 +72,8 @@ class Dynamics:
     def poles(self) -> np.ndarray:
         """All the finite ones, by dense arithmetic."""
         A, E = to_dense(self._even.A), self._even.E
-        if split := Dynamics(self.A, self.E, False).split if self.discrete else self.split:
+        split = Dynamics(self.A, self.E, False).split if self.discrete else self.split
+        if split and E is not None:
             poles = scipy.linalg.eigvals(A, to_dense(E))
             return poles[np.argsort(np.abs(poles))[: split.finite]]
         return np.linalg.eigvals(A if E is None else np.linalg.solve(to_dense(E), A))

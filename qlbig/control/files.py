@@ -189,7 +189,7 @@ def _left_out(parts: Parts, size: int, system: System) -> list[str]:
     if names:
         cure = "; if one is the mass matrix, name it E" if system.E is None else ""
         verb = "are" if len(names) > 1 else "is"
-        doubts.append(f"has more than a model of size {size} uses: {', '.join(names)} {verb} left out{cure}")
+        doubts.append(f"has matrices that the model does not use: {', '.join(names)} {verb} left out{cure}")
     return doubts
 
 

@@ -61,13 +61,13 @@ def unstable_part_of(dynamics: Dynamics, near: Iterable[complex] = ()) -> Unstab
         if not dynamics.discrete:
             return unstable_part(Pencil(dynamics.A, dynamics.E), near)
         # The Cayley transform takes a pole at −1 to infinity, and that of −A does so with one at 1.
-        rest, rights, lefts = dynamics, [], []
+        rest, nothing = dynamics, np.zeros((dynamics.A.shape[0], 0))
+        part = _paired(dynamics, nothing, nothing)
         for sign in (1, -1):
             pencil = Dynamics(sign * rest.A, rest.E, True).continuous
             hints = [(sign * pole - 1) / (sign * pole + 1) / 2 for pole in near if sign * pole != -1]
             found = unstable_part(Pencil(pencil.A, pencil.E), hints)
-            rights, lefts = [*rights, found.right], [*lefts, found.left]
-            part = _paired(dynamics, np.hstack(rights), np.hstack(lefts))
+            part = _paired(dynamics, np.hstack([part.right, found.right]), np.hstack([part.left, found.left]))
             rest = _moved(dynamics, part) if part else dynamics
         return part
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,7 +15,7 @@ from qlbig.linsolve.base import Backend, Direct, SingularShift, as_shift, singul
 from qlbig.linsolve.choice import choose_backend
 from qlbig.linsolve.custom import Factory
 from qlbig.linsolve.prepared import Choose, PreparedShifts
-from qlbig.lowrank import LowRank, conjugate
+from qlbig.lowrank import LowRank, PlusLowRank, conjugate
 from qlbig.matrices.balancing import Scales, quotient, scaled_rows
 from qlbig.matrices.pencil import Pencil
 from qlbig.runtime.rows import combine
@@ -24,7 +25,10 @@ Shifts = complex | Sequence[complex] | np.ndarray
 
 # Woodbury's formula cancels where the update lifts a tiny eigenvalue. Refinement mends that in this many steps, and
 # ends when a step gains less than the next factor, or the relative residual is below the last figure.
-REFINEMENTS, LEAST_GAIN, ROUNDING = 4, 10.0, 1e-14
+REFINEMENTS, LEAST_GAIN, ROUNDING = 8, 10.0, 1e-14
+# Where the update lifts an eigenvalue 0, refinement leaves more than this backward error. It then works from a shift
+# that is moved by one of these shares of a typical eigenvalue; a defective eigenvalue needs the larger ones.
+BACKWARD_ERROR, DETOURS = 1e-13, (0.0, 1e-12, 1e-9, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,7 @@ class ShiftedSolver:
     transposed: bool = False
     conjugated: bool = False
     _woodbury: dict[complex, tuple[Block, np.ndarray]] = field(default_factory=dict, init=False)
+    _detours: dict[complex, float] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -124,7 +129,7 @@ class ShiftedSolver:
 
     def keep(self, shifts: Iterable[complex]) -> None:
         """Free all other shifts."""
-        shifts = list(shifts)
+        shifts = [shift + self._detours.get(shift, 0.0) for shift in shifts]
         self._holder.keep(self._own(shifts))
         for shift in self._woodbury.keys() - shifts:
             del self._woodbury[shift]
@@ -154,7 +159,7 @@ class ShiftedSolver:
         if not each:
             return block[:, :0].copy()
         tolerances = np.resize(np.asarray(tolerances, float), len(each))
-        if self.pencil.update is None:
+        if self.pencil.without_update is self.pencil:
             return self._without_update(each, block, tolerances)
         return self._with_update(each, np.tile(block, len(each) // block.shape[1]), tolerances)
 
@@ -174,7 +179,7 @@ class ShiftedSolver:
 
     @cached_property
     def _balanced(self) -> ShiftedSolver:
-        if not self.transposed and not self.conjugated and self.pencil.update is None:
+        if not self.transposed and not self.conjugated and self.pencil.without_update is self.pencil:
             return self.in_units_of(self.prepared.pencil)
         return self.in_units_of(self.pencil.original.scaled(*self._prepared_scales))
 
@@ -188,30 +193,64 @@ class ShiftedSolver:
         return scaled_rows(conjugate(solution) if self.conjugated else solution, after)
 
     def _with_update(self, shifts: list[complex], block: Block, tolerances: np.ndarray) -> Block:
+        with suppress(SingularShift):
+            solution, errors = self._refined(shifts, block, tolerances)
+            if all(error <= 1 or shift in self._detours for shift, error in zip(shifts, errors, strict=True)):
+                return solution
+        for shift in set(shifts) - self._detours.keys():
+            self._choose_detour(shift, float(tolerances.min()))
+        return self._refined(shifts, block, tolerances)[0]
+
+    def _choose_detour(self, shift: complex, tolerance: float) -> None:
+        """The least that is accurate for a random column; none if the updated matrix is singular itself."""
+        probe = self.pencil.rows.random_signs(0)[:, None]
+        for share in DETOURS:
+            self._detours[shift] = share * self._sizes[0] / self._sizes[1]
+            with suppress(SingularShift):
+                if self._refined([shift], probe, np.array([tolerance]))[1].item() <= 1:
+                    return
+        self._detours[shift] = 0.0
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        """Of the matrix and of the mass, as a random vector sees them."""
+        pencil, probe = self.pencil, self.pencil.rows.random_signs(0)[:, None]
+        return pencil.rows.norms(np.hstack([pencil.apply(probe), pencil.apply_mass(probe)])) / pencil.rows.norms(probe)
+
+    def _refined(self, shifts: list[complex], block: Block, tolerances: np.ndarray) -> tuple[Block, np.ndarray]:
+        """The solutions, and each one's residual as a multiple of what is acceptable."""
         pencil, values = self.pencil, np.array(shifts)
-        solution = self._by_woodbury(shifts, block, tolerances)
-        goals, before = np.maximum(tolerances, ROUNDING) * pencil.rows.norms(block), np.full(len(shifts), math.inf)
+        nearby = [shift + self._detours.get(shift, 0.0) for shift in shifts]
+        solution = self._by_woodbury(nearby, block, tolerances)
+        goals, residuals = np.maximum(tolerances, ROUNDING) * pencil.rows.norms(block), np.zeros(len(shifts))
         columns = np.flatnonzero(np.isfinite(values))
-        for _ in range(REFINEMENTS):
+        residuals[columns] = math.inf
+        for step in range(REFINEMENTS + 1):
             part = solution[:, columns]
             misfit = block[:, columns] - pencil.apply(part) - pencil.apply_mass(part) * values[columns]
             sizes = pencil.rows.norms(misfit)
-            unfinished = (sizes > goals[columns]) & (LEAST_GAIN * sizes < before[columns])
-            before[columns] = sizes
+            unfinished = (sizes > goals[columns]) & (LEAST_GAIN * sizes < residuals[columns])
+            residuals[columns] = sizes
             columns = columns[unfinished]
-            if not len(columns):
+            if not len(columns) or step == REFINEMENTS:
                 break
-            own = [shifts[column] for column in columns]
+            own = [nearby[column] for column in columns]
             solution[:, columns] += self._by_woodbury(own, misfit[:, unfinished], tolerances[columns])
-        return solution
+        with np.errstate(all="ignore"):
+            terms = (self._sizes[0] + np.abs(values) * self._sizes[1]) * pencil.rows.norms(solution)
+            rounding = np.minimum(BACKWARD_ERROR * terms, pencil.rows.norms(block) / LEAST_GAIN**3)
+            errors = residuals / np.maximum(LEAST_GAIN * goals, rounding)
+        return solution, np.where(residuals == 0, 0, np.nan_to_num(errors, nan=math.inf))
 
     def _by_woodbury(self, shifts: list[complex], block: Block, tolerances: np.ndarray) -> Block:
         """(S + U Vᵀ)⁻¹ = S⁻¹ − S⁻¹ U (I + Vᵀ S⁻¹ U)⁻¹ Vᵀ S⁻¹."""
-        update, rows = self.pencil.update, self.pencil.rows
-        assert update is not None
+        rows = self.pencil.rows
         solution = self._without_update(shifts, block, tolerances)
-        solution = solution.astype(np.result_type(solution, update.dtype), copy=False)
-        for shift in filter(cmath.isfinite, dict.fromkeys(shifts)):
+        solution = solution.astype(np.result_type(solution, self.pencil.dtype), copy=False)
+        for shift in dict.fromkeys(shifts):
+            update = self._update_at(shift)
+            if update is None:
+                continue
             if shift not in self._woodbury:
                 U = update.left @ update.core
                 solved = self._without_update([shift] * U.shape[1], U, np.full(U.shape[1], tolerances.min()))
@@ -224,3 +263,11 @@ class ShiftedSolver:
                 raise SingularShift(f"the updated {self.pencil.names[0]} is singular for s = {shift:.6g}") from None
             solution[:, columns] -= combine(solved, weights)
         return solution
+
+    def _update_at(self, shift: complex) -> LowRank | None:
+        """The term of low rank in matrix + shift · mass. The mass has one after a Cayley transform."""
+        weights = (1.0, shift) if cmath.isfinite(shift) else (0.0, 1.0)
+        pairs = zip(weights, self.pencil.parts, strict=True)
+        terms = [weight * part.update for weight, part in pairs if weight and isinstance(part, PlusLowRank)]
+        total = sum(terms[1:], terms[0]) if terms else None
+        return total if total is not None and total.rank else None

@@ -39,8 +39,7 @@ def scales_for(
 
     Where the units are odd they say nothing of how uncoupled parts compare, so `data_sizes`, one for each row, does.
     """
-    if isinstance(matrix, PlusLowRank):
-        matrix = cast(sp.csr_array, matrix.base)
+    matrix, mass = (part.base if isinstance(part, PlusLowRank) else part for part in (matrix, mass))
     with np.errstate(all="ignore"):
         weights, pivots = _weights(matrix, mass)
         rows = states = np.divide(1, np.sqrt(pivots), out=np.ones(len(pivots)), where=pivots > 0)

@@ -47,7 +47,7 @@ def least_mass(pencil: Pencil, room: float) -> float:
     rows = pencil.rows
     diagonal = np.ones((rows.size, 1)) if pencil.borrowed else pencil.mass.diagonal()[:, None]
     smallest = math.inf if pencil.borrowed else min(rows.gather(float(np.abs(diagonal).min(initial=math.inf))))
-    if not pencil.borrowed and smallest and pencil.mass.nnz == rows.total:
+    if not pencil.borrowed and smallest and getattr(pencil.mass, "nnz", None) == rows.total:
         return smallest
     probe = InverseIteration(pencil.apply_mass, rows, pencil.dtype, MASS_DIRECTIONS)
     if smallest and probe.run(lambda residual, _: residual / diagonal, MASS_STEPS):

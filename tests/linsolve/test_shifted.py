@@ -11,6 +11,7 @@ from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.linsolve.superlu import SuperLU
 from qlbig.matrices.pencil import Pencil
 from tests.kronecker import distance, grid_laplacian, random_array, random_mass, random_stable
+from tests.structures import laplacian
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 
@@ -102,3 +103,10 @@ def test_a_copy_makes_its_own_factors():
     solver.prepare([1.0])
     solution = pickle.loads(pickle.dumps(solver)).solve(1.0, block)
     assert distance(matrix.T @ solution + solution, block) < 1e-12
+
+
+@pytest.mark.parametrize("base", [laplacian(4, True), sp.diags_array([0.0, 1, 2]), sp.eye_array(2, k=1)])
+def test_an_update_may_lift_an_eigenvalue_0(base):
+    U, V, block = np.random.default_rng(0).random((3, base.shape[0], 1))
+    solver = ShiftedSolver.of(Pencil(base + LowRank(U, V), None))
+    assert np.allclose(solver.solve(0.0, block), np.linalg.solve(base + U @ V.T, block), rtol=1e-12, atol=0)
