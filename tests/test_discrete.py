@@ -1,7 +1,10 @@
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.signal import butter
 from scipy.sparse.linalg import aslinearoperator
 
 from qlbig import ConvergenceWarning, InputError, LowRank, SingularEquationError, solve_discrete_lyapunov
@@ -48,7 +51,7 @@ def test_takes_an_operator():
     assert np.allclose(X.toarray(), np.diag([4 / 3, 1]))
 
 
-@pytest.mark.parametrize("values", [[1, 0.5], [-1, 0.5], [2, 0.5], [1j, 0.5]])
+@pytest.mark.parametrize("values", [[1, 1], [1, 0.5], [-1, 0.5], [2, 0.5], [1j, 0.5]])
 def test_singular_equations_are_named_in_discrete_terms(values):
     with pytest.raises(SingularEquationError, match="unit circle"):
         solve_discrete_lyapunov(np.diag(values), np.ones((2, 2)))
@@ -66,3 +69,26 @@ def test_warning_points_at_the_caller():
     with pytest.warns(ConvergenceWarning) as caught:
         solve_discrete_lyapunov(A, LowRank(np.ones(500)), method="rational", maxiter=1)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("denominator", "digits"),
+    [
+        (np.poly([0.999] * 3), 10),
+        (np.poly([-0.999] * 3), 10),
+        (butter(3, [0.01, 0.02], "band")[1], 8),
+        (butter(4, [0.01, 0.02], "band")[1], 3),
+        (butter(6, 0.99, "high")[1], 7),
+        (butter(8, 0.99)[1], 3),
+    ],
+)
+def test_a_good_solution_is_kept_though_no_residual_is_small(denominator, digits):
+    """The variance of an autoregression is a product over its reflection coefficients, here in exact fractions."""
+    coefficients, variance = list(map(Fraction, denominator)), Fraction(1)
+    while len(coefficients) > 1:
+        reflection = coefficients[-1] / coefficients[0]
+        variance /= 1 - reflection**2
+        coefficients = [a - reflection * b for a, b in zip(coefficients[:-1], coefficients[:0:-1], strict=True)]
+    with pytest.warns(ConvergenceWarning, match=r"STAGNATED.*X itself (is good to|may be off by) \d"):
+        result = solve_discrete_lyapunov(scipy.linalg.companion(denominator), LowRank(np.eye(len(denominator) - 1, 1)))
+    assert abs(result.X[0, 0] / variance - 1) <= min(10**-digits, result.error)

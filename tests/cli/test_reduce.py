@@ -60,3 +60,17 @@ def test_bad_input_writes_nothing(arguments, cause, tmp_path, capsys):
     assert main(["reduce", "model.mat", *arguments.split()]) == 2
     assert cause in capsys.readouterr().err
     assert [file.name for file in tmp_path.iterdir()] == ["model.mat"]
+
+
+def test_a_complex_system_is_measured_at_negative_frequencies_too(capsys):
+    A = np.diag([-0.1 - 5j, -0.1 - 9j, -1 - 2j, -0.2 - 20j])
+    np.savez("complex.npz", A=A, B=np.ones((4, 1)), C=np.ones((1, 4)))
+    assert main(["reduce", "complex.npz", "--order", "2", "--json", "--plot", "hankel.png"]) == 0
+    assert json.loads(capsys.readouterr().out)["measured_error"] == pytest.approx(5.011, rel=1e-3)
+
+
+def test_an_error_above_the_bound_is_a_failure(monkeypatch, capsys):
+    monkeypatch.setattr("qlbig.control.bound.ErrorBound.at", lambda self, order: 1e-9)
+    assert main(["reduce", "model.mat", "--order", "4", "-o", "small.mat"]) == 1
+    assert "is above the bound 1.000e-09" in capsys.readouterr().err
+    assert not scipy.io.loadmat("small.mat")["converged"]

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import qlbig.control
 from tests.control.models import exact_gramians, flow, random_system
 
 iosys = pytest.importorskip("pymor.models.iosys")
+BTReductor = pytest.importorskip("pymor.reductors.bt").BTReductor
 
 
 def model_of(system, solver):
@@ -36,3 +38,19 @@ def test_options_pass_through_with_and_pickle():
 def test_an_unstable_model_is_refused():
     with pytest.raises(qlbig.control.UnstableSystemError):
         model_of(flow(shift=0.13), qlbig.control.pymor.LyapunovSolver()).gramian("c_lr")
+
+
+@pytest.mark.parametrize("cells", [6, 14])
+def test_a_constant_at_infinity_gets_a_warning(cells):
+    """A force moves the pressure at once, but not the velocity."""
+    stokes = qlbig.gallery.stokes(cells)
+
+    def reduce(output):
+        system = qlbig.control.System(-stokes.A, stokes.D.left, np.eye(stokes.A.shape[0])[output], E=stokes.E)
+        BTReductor(model_of(system, qlbig.control.pymor.LyapunovSolver(descriptor=True))).reduce(3)
+
+    with pytest.warns(UserWarning, match=r"adds a constant.*System\.reduce"):
+        reduce(-1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(constant|improper)")
+        reduce(0)

@@ -43,9 +43,9 @@ def test_krylov_path_in_any_units(decades, flow_values):
     system = rescaled(flow(), decades)
     assert system.hankel_values()[:5] == pytest.approx(flow_values, 1e-5)
     small, frequencies = system.reduce(4), FREQUENCIES[:21:4]
-    response = flow().response(frequencies)
+    response = exact_response(flow(), frequencies)
     assert np.allclose(system.response(frequencies), response)
-    assert largest_gain(small.response(frequencies) - response) <= small.error_bound
+    assert largest_gain(exact_response(small, frequencies) - response) <= small.error_bound
 
 
 @pytest.mark.parametrize("with_mass", [False, True])
@@ -66,13 +66,13 @@ def test_published_models(name, decades, shared):
     values = values[values > 1e-6 * values[0]]
     assert system.hankel_values()[: len(values)] == pytest.approx(values, rel=1e-4, abs=0)
     frequencies = published["w"].ravel()[:: len(published["w"]) // 25]
-    response = plain.response(frequencies)
+    response = exact_response(plain, frequencies)
     for order in (2, len(values), 30):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "order = 30 is out of reach")
             small = system.reduce(order)
         assert np.linalg.eigvals(small.A).real.max() < 0
-        assert largest_gain(small.response(frequencies) - response) <= small.error_bound
+        assert largest_gain(exact_response(small, frequencies) - response) <= small.error_bound
 
 
 @pytest.fixture
@@ -115,8 +115,8 @@ def test_hermitian_models_factorise_each_shift_once(kind, shifts):
     assert system.hankel_values()[:25] == pytest.approx(values[:25], 1e-6)
     positive = [shift for shift in shifts if shift > 0]  # ADI's sign; the solver's shifts are negative here
     assert len(positive) == len(set(positive)) > 5
-    error = system.reduce(20).response([0, 0.1]) - system.response([0, 0.1])
-    assert largest_gain(error) <= system.reduce(20).error_bound
+    small, frequencies = system.reduce(20), np.array([0, 0.1])
+    assert largest_gain(exact_response(small, frequencies) - exact_response(system, frequencies)) <= small.error_bound
 
 
 def test_h2_norm():
@@ -127,8 +127,9 @@ def test_h2_norm():
 
 def test_tol_gives_the_least_order_within_it():
     system = random_system()
-    bounds = [system.reduce(order).error_bound for order in (4, 5)]
-    assert system.reduce(tol=np.mean(bounds)).order == system.reduce(tol=bounds[1]).order == 5
+    bound = 2 * exact_gramians(system)[2][5:].sum()
+    assert [system.reduce(tol=share * bound).order for share in (0.9999, 1.0001)] == [6, 5]
+    assert system.reduce(tol=system.reduce(5).error_bound).order == 5
 
 
 def test_states_that_do_nothing_are_not_kept():

@@ -1,3 +1,4 @@
+import functools
 import warnings
 from dataclasses import replace
 
@@ -21,8 +22,10 @@ def known_inverse(left, right, source):
     return left.back @ scipy.linalg.solve_sylvester(left.J + 0j, right.J.T + 0j, finite) @ right.back.T
 
 
-def stokes_answer(equation):
-    """M and N on the divergence-free velocities, with the pressures that keep them so."""
+@functools.cache
+def stokes_answer(points):
+    """X and σ from M and N on the divergence-free velocities, with the pressures that keep them so."""
+    equation = gallery.stokes(points)
     A, count = equation.A.toarray(), int(equation.E.sum())
     K, G = A[:count, :count], A[:count, count:]
     free = scipy.linalg.null_space(G.T)
@@ -59,7 +62,7 @@ def test_weierstrass_forms_match_their_known_answers(index, dtype, lyapunov, met
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_stokes_flow_has_its_pressures(method, shuffled):
     equation = gallery.stokes(10)
-    X, sigma = stokes_answer(equation)
+    X, sigma = stokes_answer(10)
     if shuffled:
         rng = np.random.default_rng(0)
         rows, states = (sp.eye_array(len(X), format="csr")[rng.permutation(len(X))] for _ in range(2))
@@ -70,9 +73,14 @@ def test_stokes_flow_has_its_pressures(method, shuffled):
     result = qlbig.solve(equation, descriptor=True, method=method)
     assert result.method == method and result.sigma == pytest.approx(sigma, rel=1e-7)
     assert distance(result.X, X) < 1e-6
-    R = qlbig.residual(equation, result.X, descriptor=True)
-    data = qlbig.residual(equation, 0 * result.X, descriptor=True)
-    assert R.norm() / data.norm() == pytest.approx(result.residual, rel=0.01)
+    # The data are forces, and projecting them takes their gradients away.
+    A, E = dense(equation.A), dense(equation.E)
+    gradients = scipy.linalg.orth(A[:, ~E.any(axis=0)])
+    projector = np.eye(len(A)) - gradients @ gradients.T
+    D, C = (projector @ dense(data) @ projector for data in (equation.D, equation.C))
+    R = A @ dense(result.X) @ E.T + E @ dense(result.X) @ A.T + result.sigma * C - D
+    assert norm(R) / max(norm(D), norm(result.sigma * C)) == pytest.approx(result.residual, rel=0.01)
+    assert distance(qlbig.residual(equation, result.X, descriptor=True), R) < 0.01
 
 
 def test_data_of_full_rank_and_several_terms():
@@ -86,12 +94,15 @@ def test_data_of_full_rank_and_several_terms():
     assert distance(qlbig.solve(equation, descriptor=True).X, M + np.tensordot(sigma, N, 1)) < 1e-7
 
 
-def test_a_circuit_gives_one_gramian_by_both_methods():
+@pytest.mark.parametrize("method", ["dense", "rational"])
+def test_a_circuit_has_the_gramian_of_its_finite_modes(method):
     A, E, inputs = circuit(np.random.default_rng(0), 150)
-    first, second = (
-        qlbig.solve_lyapunov(A, LowRank(inputs), mass=E, descriptor=True, method=name) for name in ("dense", "rational")
-    )
-    assert distance(second.X, first.X) < 1e-6
+    # In nanoseconds the finite eigenvalues are below 1e4, and rounding leaves the infinite ones above 1e6.
+    values, W, V = scipy.linalg.eig(A.toarray(), 1e9 * E.toarray(), left=True)
+    W, V = (vectors[:, np.abs(values) < 1e5] for vectors in (W, V))
+    J, b = (np.linalg.solve(W.conj().T @ E @ V, W.conj().T @ block) for block in (A @ V, inputs))
+    X = V @ scipy.linalg.solve_continuous_lyapunov(J, b @ b.conj().T) @ V.conj().T
+    assert distance(qlbig.solve_lyapunov(A, LowRank(inputs), mass=E, descriptor=True, method=method).X, X) < 1e-6
 
 
 def test_an_invertible_mass_gives_the_same_bits():
@@ -109,7 +120,7 @@ def test_data_without_a_finite_part_gives_zero(masses, method):
 
 def test_the_error_estimate_sees_a_part_that_the_residual_does_not():
     equation = gallery.stokes(6)
-    X = stokes_answer(equation)[0]
+    X = stokes_answer(6)[0]
     error = np.zeros_like(X)
     error[-1, -1] = 1e-3 * norm(X)  # between two pressures
     assert qlbig.residual(equation, X + error, descriptor=True).norm() < 1e-10
@@ -137,10 +148,11 @@ def test_a_solver_keeps_its_projectors_for_the_same_pencil_only(points, monkeypa
     monkeypatch.setattr(
         qlbig.descriptor.projected, "split_pencil", lambda pencil: made.append(1) or split_pencil(pencil)
     )
-    first = solver.solve(equation)
-    assert solver.solve(replace(equation, D=3 * equation.D)).sigma == pytest.approx(3 * first.sigma) and len(made) == 1
+    sigma = stokes_answer(points)[1]
+    assert solver.solve(equation).sigma == pytest.approx(sigma)
+    assert solver.solve(replace(equation, D=3 * equation.D)).sigma == pytest.approx(3 * sigma) and len(made) == 1
     faster = replace(equation, A=2 * equation.A, B=2 * equation.B, C=2 * equation.C)
-    assert solver.solve(faster).sigma == pytest.approx(first.sigma / 2) and len(made) == 2
+    assert solver.solve(faster).sigma == pytest.approx(sigma / 2) and len(made) == 2
 
 
 def test_a_checkpoint_resumes_and_a_result_remembers(tmp_path):
@@ -149,7 +161,7 @@ def test_a_checkpoint_resumes_and_a_result_remembers(tmp_path):
     with pytest.warns(qlbig.ConvergenceWarning, match="maxiter"):
         qlbig.solve(equation, maxiter=4, **options)
     resumed = qlbig.solve(equation, **options)
-    assert len(resumed.history) < len(whole.history) and distance(resumed.X, whole.X) < 1e-6
+    assert len(resumed.history) < len(whole.history) and distance(resumed.X, stokes_answer(24)[0]) < 1e-6
     resumed.save(tmp_path / "result.h5")
     assert qlbig.load(tmp_path / "result.h5").descriptor
 

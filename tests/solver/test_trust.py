@@ -162,6 +162,13 @@ def test_a_singular_equation_gets_one_verdict(kind, n, method):
         qlbig.solve_lyapunov(A, -LowRank(b + 1e-3 * mode), method=method)
 
 
+@pytest.mark.parametrize("A", [np.zeros((1, 1)), np.zeros((3, 3)), np.eye(3, k=1)], ids=["1", "3", "nilpotent"])
+@pytest.mark.parametrize("with_mass", [False, True])
+def test_a_matrix_without_any_nonzero_eigenvalue_is_singular(A, with_mass):
+    with pytest.raises(SingularEquationError, match="eigenvalue 0 "):
+        qlbig.solve_lyapunov(A, np.eye(len(A)), mass=2 * np.eye(len(A)) if with_mass else None)
+
+
 @pytest.mark.parametrize("maxiter", [1, 2, 3, 5])
 def test_a_run_that_stops_short_is_no_worse_than_zero(maxiter, shared):
     A, B = (qlbig.read_matrix(shared / "benchmarks/slicot/iss.mat", name) for name in "AB")
@@ -185,15 +192,14 @@ def test_one_singular_mass_is_no_obstacle_but_two_are(n, method):
 
 def test_seeded_random_equations():
     verdicts = [verdict(seed) for seed in range(60)]
-    assert [text for name, text in verdicts if name in ("wrong", "false error")] == []
-    assert sum(name == "right" for name, _ in verdicts) >= 58
+    assert [text for name, text in verdicts if name != "right"] == []
 
 
 @pytest.mark.parametrize(
     "seed", [1469, 1612, 4261, 2562], ids=["steep f", "rounded units", "a moved slow mode", "beyond single precision"]
 )
 def test_hard_draws(seed):
-    assert verdict(seed)[0] in ("right", "stopped")
+    assert verdict(seed)[0] == "right"
 
 
 @pytest.mark.parametrize("seed", [902288, 907246], ids=["with a mass", "without"])

@@ -134,3 +134,11 @@ def test_exact_powers_in_slabs(exponent, monkeypatch):
 def test_bad_input(operator, psi, options, cause):
     with pytest.raises(qlbig.InputError, match=cause):
         hutchinson(operator, psi, **options)
+
+
+@pytest.mark.parametrize(("size", "rank"), [(200, 5), (200, 1), (1500, 12)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sketch_that_takes_the_whole_range_leaves_sqrt_defined(size, rank, seed):
+    U = np.random.default_rng(seed).standard_normal((size, rank))
+    estimate = hutchpp(U @ U.T, "sqrt", seed=seed)
+    assert abs(estimate.value - scipy.linalg.svdvals(U).sum()) <= estimate.error <= 1e-4 * estimate.value
