@@ -126,19 +126,33 @@ class Balanced:
         return factors.back @ V, factors.into.conj().T @ W
 
     def h2_norm(self) -> tuple[float, float]:
-        """The H2 norm and its error. Each factor gives it too, and they differ from this model's where it cancels."""
-        factors, own = self.factors, norm(self.C * np.sqrt(self.values))
-        others = norm(factors.C @ factors.Z_P), norm(factors.B.conj().T @ factors.Z_Q)
+        """The H2 norm and its error. Each factor gives it, and so does this model; they differ where it cancels."""
+        factors = self.factors
+        own = np.sqrt(abs(np.vdot(self.C, self.C @ self._own_gramians[0])))
+        least, middle, most = sorted([own, norm(factors.C @ factors.Z_P), norm(factors.B.conj().T @ factors.Z_Q)])
         rounding = EPSILON * norm(np.abs(factors.C) @ factors.by_state[0])
-        return float(np.median([own, *others])), min(abs(own - other) for other in others) + rounding
+        return float(middle), float(most - least + rounding)
 
     @cached_property
     def errors(self) -> np.ndarray:
         """Of each value: how far this small system's own Gramians are from it."""
-        if not len(self.values):
-            return self.values
-        sides = (self.dynamics, self.B), (self.dynamics.T, self.C.T)
-        return np.minimum(sum(np.abs(_gramian(*side).diagonal() - self.values) for side in sides) / 2, self.values)
+        return self._distances(self._own_gramians)
+
+    def imbalance(self, order: int) -> float:
+        """The sum of the same for a truncation. Between two equal values it can leave a pole that is all rounding."""
+        if self.dynamics.discrete or order == len(self.values):
+            return 0.0  # in discrete time no truncation is balanced, and none loses its distance from the edge
+        leading = Dynamics(self.dynamics.A[:order, :order], None, False)
+        gramians = _gramian(leading, self.B[:order]), _gramian(leading.T, self.C[:, :order].T)
+        return float(self._distances(gramians).sum())
+
+    @cached_property
+    def _own_gramians(self) -> tuple[np.ndarray, np.ndarray]:
+        return _gramian(self.dynamics, self.B), _gramian(self.dynamics.T, self.C.T)
+
+    def _distances(self, gramians: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        values = self.values[: len(gramians[0])]
+        return np.minimum(sum(np.abs(gramian.diagonal() - values) for gramian in gramians) / 2, values)
 
     @property
     def rough(self) -> bool:
@@ -228,6 +242,8 @@ def _from_low_rank(
 
 def _gramian(dynamics: Dynamics, B: np.ndarray) -> np.ndarray:
     """Of a small system. Its states of noise may be unstable, which `Solver` could refuse."""
+    if not len(B):
+        return np.zeros((0, 0))
     pencil = dynamics.continuous
     small = SmallPencil(to_dense(pencil.A), None if pencil.E is None else to_dense(pencil.E), False)
     return SmallSylvester(small, None).solve(-B @ B.conj().T)

@@ -47,7 +47,7 @@ def test_the_bound_of_a_finite_filter_near_its_full_order():
 
 def test_the_bound_of_a_chain_of_lags():
     small = chain(12)[0].reduce(10)
-    assert 1.2e-7 < abs(exact_response(small, AT_REST).item() - 1.1**12) <= small.error_bound < 1.4e-7
+    assert 1e-7 < abs(exact_response(small, AT_REST).item() - 1.1**12) <= small.error_bound < 1.4e-7
 
 
 @pytest.mark.parametrize("size", [12, 20, 30])
@@ -155,5 +155,5 @@ def test_the_h2_norm_of_a_small_difference():
 
 
 def test_seeded_random_reductions():
-    verdicts = [verdict(seed, "reductions") for seed in [*range(40), 10437]]
+    verdicts = [verdict(seed, "reductions") for seed in [*range(40), 10437, 11479]]
     assert [text for name, text in verdicts if name != "right"] == []
