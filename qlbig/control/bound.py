@@ -46,7 +46,7 @@ class ErrorBound:
     separation: Separation
 
     def at(self, order: int) -> float:
-        left_out = self._left_out[order]
+        left_out = self._left_out[order] + IMBALANCE * self.balanced.imbalance(order)
         share = NEGLIGIBLE_SHARES[0] if self._is_small else NEGLIGIBLE_SHARES[1]
         if self.balanced.hidden <= share * left_out:
             # A slow mode can hide more than a residual shows, and is in full view at ω = 0.
@@ -68,7 +68,10 @@ class ErrorBound:
     def _left_out(self) -> np.ndarray:
         """For each order from 0 on."""
         values = self.balanced.values
-        allowance = IMBALANCE * (self.balanced.errors.sum() + self.balanced.earlier_errors + ROUNDING * values[0])
+        errors = self.balanced.errors.sum()
+        if not self._is_small:  # its few frequencies can miss a resonance that the factors' errors show
+            errors += self.balanced.earlier_errors
+        allowance = IMBALANCE * (errors + ROUNDING * values[0])
         return np.cumsum(np.append(2 * values, allowance)[::-1])[::-1]
 
     @cached_property

@@ -40,8 +40,9 @@ if TYPE_CHECKING:
 
 # Beyond this many states, a dense A is no form to hand a model on in.
 LARGEST_DENSE = 10_000
-# An H2 norm with a larger relative error than this comes with a warning.
-H2_ERROR = 1e-3
+# An H2 norm, or a largest Hankel value, with a larger relative error than this comes with a warning.
+NOTABLE_ERROR = 1e-3
+CANCELLATION = "it is what is left of far larger terms, as in the difference of two close systems"
 
 
 @dataclass
@@ -137,7 +138,11 @@ class System:
 
         With `keep_unstable`, those of the stable part.
         """
-        return self._truncation(options, keep_unstable).balanced.values.copy()
+        balanced = self._truncation(options, keep_unstable).balanced
+        values, errors = balanced.values, balanced.errors
+        if len(values) and errors[0] > NOTABLE_ERROR * values[0] and not balanced.shortfalls:
+            _announce([f"the largest Hankel value may be off by {errors[0]:.1e}: {CANCELLATION}"], stacklevel=3)
+        return values.copy()
 
     def h2_norm(self, **options: object) -> float:
         """√trace(C P Cᴴ). A feedthrough makes it infinite, or in discrete time adds trace(D Dᴴ) under the root."""
@@ -147,9 +152,8 @@ class System:
             return math.inf
         proper, error = balanced.h2_norm()
         value = math.hypot(proper, norm(D))
-        if math.hypot(proper + error, norm(D)) > (1 + H2_ERROR) * value:
-            cause = "it is what is left of far larger terms, as in the difference of two close systems"
-            _announce([f"the H2 norm of {value:.1e} may be off by {error:.1e} or more: {cause}"], stacklevel=3)
+        if math.hypot(proper + error, norm(D)) > (1 + NOTABLE_ERROR) * value:
+            _announce([f"the H2 norm of {value:.1e} may be off by {error:.1e} or more: {CANCELLATION}"], stacklevel=3)
         return value
 
     def reduce(

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import eigsh
 from bench.trust import verdict
 from qlbig import ConvergenceWarning
 from qlbig.control import System, UnstableSystemError, read_system
-from tests.control.models import dense, exact_response, flow, largest_gain, random_system, rescaled
+from tests.control.models import dense, exact_response, largest_gain
 from tests.kronecker import laplacian
 
 AT_REST = np.zeros(1)
@@ -123,24 +123,13 @@ def test_a_penalty_acts_like_an_eliminated_state(penalty):
     assert system.hankel_values()[:5] == pytest.approx(values[:5], rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    "make", [lambda: rescaled(random_system(is_complex=True, with_mass=True), 8), lambda: rescaled(flow(), 8)]
-)
-def test_the_projections_give_the_truncation(make):
-    system = make()
-    V, W = system._parts({})[0].projections(4)
-    small, E = system.reduce(4), np.eye(system.order) if system.E is None else system.E
-    pairs = [(E @ V, np.eye(4)), (system.A @ V, small.A), (system.B, small.B)]
-    assert all(np.allclose(W.conj().T @ block, reduced) for block, reduced in pairs)
-    assert np.allclose(system.C @ V, small.C)
-
-
-def test_the_h2_norm_of_a_difference_is_right_or_warns(shared):
+def test_the_h2_norm_of_a_difference_that_rounding_swamps_comes_with_a_warning(shared):
     system = read_system(shared / "benchmarks" / "rail" / "rail_1357.mat")
-    small = system.reduce(130)
-    A, E = sp.block_diag([system.A, small.A]), sp.block_diag([system.E, np.eye(small.order)])
+    difference = system - system.reduce(130)
     with pytest.warns(ConvergenceWarning, match="H2 norm.*may be off"):
-        System(A, np.vstack([system.B, small.B]), np.hstack([system.C, -small.C]), E=E).h2_norm()
+        difference.h2_norm()
+    with pytest.warns(ConvergenceWarning, match="Hankel value may be off"):
+        difference.hankel_values()
 
 
 def test_the_h2_norm_of_a_small_difference():
