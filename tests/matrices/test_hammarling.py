@@ -18,9 +18,11 @@ def test_agrees_with_scipy_where_some_states_are_not_reached(size, is_complex):
 
 
 def test_the_factor_has_digits_that_the_gramian_has_not():
-    """The Gramian is a Cauchy matrix, whose pivots are known."""
+    """The Gramian is a Cauchy matrix, whose Cholesky factor is known. Its root would stop at 1e-8."""
     rates = np.arange(1.0, 61)
-    shares = np.triu(np.abs(rates[:, None] - rates) / (rates[:, None] + rates), 1) + np.tri(60)
-    pivots = shares.prod(axis=1) / np.sqrt(2 * rates)
-    assert pivots.min() < 1e-16
-    assert lyapunov_factor(-np.diag(rates), np.ones((60, 1))).diagonal() == pytest.approx(pivots, rel=1e-10, abs=0)
+    sums = rates[:, None] + rates
+    shares = np.cumprod((rates[:, None] - rates) / sums, axis=1)
+    exact = np.sqrt(2 * rates) / sums * np.column_stack([np.ones(60), shares[:, :-1]])
+    assert np.allclose(exact @ exact.T, 1 / sums)
+    found = scipy.linalg.svdvals(lyapunov_factor(-np.diag(rates), np.ones((60, 1))))
+    assert found == pytest.approx(scipy.linalg.svdvals(exact), rel=0, abs=1e-14)
