@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.random import Generator
 
 import qlbig
-from bench.trust_draws import Draw, _in_units, _reference_solver, _side, _undone, _units
+from bench.trust_draws import Draw, in_even_units, in_units, odd_units, reference_solver, stable_side
 from qlbig import LowRank
 
 KINDS = ("symmetric", "nonnormal", "oscillatory", "graded")
@@ -108,13 +108,13 @@ def manufactured(
 ) -> Manufactured:
     """The solution is chosen first. Each Cᵢ is then scaled to give the rate, and D to keep the solution."""
     m = n if lyapunov or rng.random() < 0.5 else int(rng.integers(4, 40))
-    left = _side(rng, kind, n, is_complex, with_mass)
-    right = left.conj() if lyapunov else _side(rng, kind, m, is_complex, with_mass)
-    rows, states = _units(rng, left, decades)
-    columns, others = (rows, states) if lyapunov else _units(rng, right, decades)
-    A, E = (_in_units(matrix, rows, states) for matrix in (left.matrix, left.mass))
-    B, F = (_in_units(matrix, columns, others) for matrix in (right.matrix, right.mass))
-    solve = _reference_solver(left, right, [*_undone(A, E, rows, states), *_undone(B, F, columns, others)])
+    left = stable_side(rng, kind, n, is_complex, with_mass)
+    right = left.conj() if lyapunov else stable_side(rng, kind, m, is_complex, with_mass)
+    rows, states = odd_units(rng, left, decades)
+    columns, others = (rows, states) if lyapunov else odd_units(rng, right, decades)
+    A, E = (in_units(matrix, rows, states) for matrix in (left.matrix, left.mass))
+    B, F = (in_units(matrix, columns, others) for matrix in (right.matrix, right.mass))
+    solve = reference_solver(left, right, [*in_even_units(A, E, rows, states), *in_even_units(B, F, columns, others)])
 
     def source(rank: int) -> tuple[LowRank, np.ndarray]:
         first = left.data(rank)

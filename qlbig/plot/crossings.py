@@ -9,8 +9,9 @@ import numpy as np
 
 from qlbig.equation import Equation
 from qlbig.errors import InputError
+from qlbig.plot import plane
 from qlbig.plot.canvas import BLUE, GREY, RED, axes, legend
-from qlbig.plot.subject import Curve, Subject
+from qlbig.plot.subject import NEARLY_REAL, Curve, Subject, is_real
 from qlbig.result import Result
 from qlbig.runtime import threads
 from qlbig.status import Status
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
 
 # Points along the real axis, and along each side of the complex plane: for a cheap f, and for a costly one.
 LINE_POINTS, PLANE_POINTS = (241, 15), (31, 6)
-# An imaginary part below this share of a number is the error of M and N, and too small to see.
-NEARLY_REAL = 1e-6
 # Where no root is known, the view is sought among these multiples of the curve's scale.
 SCAN = np.concatenate([[0], np.outer(np.logspace(-3, 4, 29), [1, -1]).ravel()])
 # More roots than this would bury the curve under their labels.
@@ -38,9 +37,9 @@ def roots(
     interval: tuple[float, float] | None = None,
     **options: object,
 ) -> Axes:
-    """Draw f(M + σ N) and the diagonal, and mark the roots where they meet; for one term f(X) C.
+    """Draw f(M + σ N) and the diagonal, and mark the roots where they meet.
 
-    A ring marks the result's own root.
+    A ring marks the result's own root. For two terms the picture is the plane of σ, with the two curves σᵢ = fᵢ.
 
     Where f is complex for real σ, the picture is the complex plane instead, with the two lines on which the real and
     the imaginary part of f(M + σ N) − σ vanish.
@@ -50,15 +49,15 @@ def roots(
         ax: Where to draw.
         equation: The result's equation. It is needed for a nonlinear f that has a matrix or a Python function in it,
             since a result keeps only f's text.
-        interval: The range of σ, or of its real part. By default it takes in every known root.
+        interval: The range of σ, of its real part, or of both its entries. By default it takes in every known root.
         **options: Those of `qlbig.solve`, for an equation as the source.
 
     Raises:
-        InputError: There is not exactly one term, or `equation` is missing or is not the result's.
+        InputError: There is no term or more than two, or `equation` is missing or is not the result's.
     """
     interval = checked_interval(interval)
     subject = Subject.of(source, equation, options)
-    return draw(subject, subject.curve(), ax, interval)
+    return draw(subject, subject.curves(), ax, interval)
 
 
 def checked_interval(interval: tuple[float, float] | None) -> tuple[float, float] | None:
@@ -74,14 +73,16 @@ def checked_interval(interval: tuple[float, float] | None) -> tuple[float, float
 
 
 @threads.pool()  # BLAS's own threads only slow down so many small products
-def draw(subject: Subject, curve: Curve, ax: Axes | None, interval: tuple[float, float] | None) -> Axes:
-    result = subject.result
+def draw(subject: Subject, curves: list[Curve], ax: Axes | None, interval: tuple[float, float] | None) -> Axes:
+    title = textwrap.shorten(f"f = {subject.text}", TITLE_WIDTH, placeholder=" …")
+    if len(curves) > 1:
+        return plane.draw(subject, curves, ax, interval, title)
+    result, curve = subject.result, curves[0]
     found = subject.solved and result.converged
     known = np.array([subject.sigma, *result.other_sigmas] if found else [], complex)
     low, high = interval or _view(curve, known)
     probes = np.array([curve.at(point) for point in np.linspace(low, high, 3)])
-    title = textwrap.shorten(f"f = {subject.text}", TITLE_WIDTH, placeholder=" …")
-    if _is_real(probes[np.isfinite(probes)], high - low).all():
+    if is_real(probes[np.isfinite(probes)], high - low).all():
         ax = axes(ax, "σ", "f(M + σ N)", "")
         verdict, height = _draw_line(ax, subject, curve, known, (low, high)), subject.sigma.real
     else:
@@ -98,10 +99,6 @@ def draw(subject: Subject, curve: Curve, ax: Axes | None, interval: tuple[float,
     ax.locator_params(nbins=6)
     legend(ax)
     return ax
-
-
-def _is_real(values: np.ndarray, floor: float = 0.0) -> np.ndarray:
-    return np.abs(values.imag) <= NEARLY_REAL * np.maximum(np.abs(values), floor)
 
 
 def _view(curve: Curve, known: np.ndarray) -> tuple[float, float]:
@@ -121,11 +118,11 @@ def _view(curve: Curve, known: np.ndarray) -> tuple[float, float]:
 
 def _draw_line(ax: Axes, subject: Subject, curve: Curve, known: np.ndarray, view: tuple[float, float]) -> str:
     low, high = view
-    real = known[_is_real(known)].real
+    real = known[is_real(known)].real
     real = real[(low <= real) & (real <= high)]
     points = np.union1d(np.linspace(low, high, LINE_POINTS[curve.costly]), real)
     values = np.array([curve.at(point) for point in points])
-    values = np.where(_is_real(values, high - low), values.real, np.nan)
+    values = np.where(is_real(values, high - low), values.real, np.nan)
     everywhere = subject.solved and subject.result.status is Status.NON_UNIQUE
     others, poles = ([], []) if everywhere else _crossings(curve, points, values, real)
     ax.plot(
@@ -140,13 +137,13 @@ def _draw_line(ax: Axes, subject: Subject, curve: Curve, known: np.ndarray, view
         bottom, top = min(low, near.min()), max(high, near.max())
         ax.set_ylim(bottom - 0.03 * (top - bottom), top + 0.03 * (top - bottom))
     ax.set_xlim(view)
-    if not _is_real(known).all():
-        unreal = [f"{root:.3g}" for root in known[~_is_real(known)]]
+    if not is_real(known).all():
+        unreal = [f"{root:.3g}" for root in known[~is_real(known)]]
         listed = ", ".join(unreal[:2] + ["…"] * (len(unreal) > 2))
         ax.plot([], [], " ", label=f"complex: {listed}")
     if everywhere:
         return "every σ is a root"
-    return f"{_counted(len(marked), 'root' if _is_real(known).all() else 'real root')} in view"
+    return f"{_counted(len(marked), 'root' if is_real(known).all() else 'real root')} in view"
 
 
 def _crossings(

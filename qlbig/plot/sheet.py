@@ -12,7 +12,7 @@ from qlbig.equation import Equation
 from qlbig.errors import InputError
 from qlbig.plot import crossings, panels
 from qlbig.plot.canvas import PANEL_INCHES, axes, library, say
-from qlbig.plot.subject import NoCurve, Subject
+from qlbig.plot.subject import MOST_TERMS, NoCurve, Subject
 from qlbig.result import Result
 
 if TYPE_CHECKING:
@@ -30,8 +30,8 @@ def overview(
 ) -> Figure:
     """Draw every picture that applies, and return the figure.
 
-    A Sylvester equation has no pictures of σ, several terms have no curve, and an equation without a solution has
-    only the curve. Where the curve needs `equation` and lacks it, its panel and a warning say so.
+    A Sylvester equation has no pictures of σ, three or more terms have no curve, and an equation without a solution
+    has only the curve. Where the curve needs `equation` and lacks it, its panel and a warning say so.
 
     Args:
         source: A result, or an equation to solve first.
@@ -46,9 +46,9 @@ def overview(
     subject = Subject.of(source, equation, options)
     plain = [panels.residual, *([panels.sigma] if subject.terms else []), panels.singular_values]
     pictures: list[Callable[[Axes], object]] = [partial(picture, subject.result) for picture in plain if subject.solved]
-    if subject.terms == 1:
+    if 1 <= subject.terms <= MOST_TERMS:
         try:
-            pictures.append(partial(crossings.draw, subject, subject.curve(), interval=interval))
+            pictures.append(partial(crossings.draw, subject, subject.curves(), interval=interval))
         except NoCurve as reason:
             message = f"{reason}; give equation=, or --problem on the command line"
             warnings.warn(message, stacklevel=2)

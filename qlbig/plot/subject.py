@@ -1,4 +1,4 @@
-"""The function σ ↦ f(M + σ N), from whatever the caller has: a result, an equation, or both."""
+"""The function σ ↦ f(M + σ N) for each term, from whatever the caller has: a result, an equation, or both."""
 
 from __future__ import annotations
 
@@ -21,10 +21,12 @@ from qlbig.functionals.frame import DenseFrame, Frame
 from qlbig.functionals.linear import Trace
 from qlbig.functionals.trace_of_function import TraceOfFunction
 from qlbig.implicit.choice import model_for
+from qlbig.implicit.coupled import Coupled
 from qlbig.implicit.inner_outer import InnerOuter
 from qlbig.implicit.matrix import ImplicitMatrix
 from qlbig.implicit.model import Span
 from qlbig.lowrank import LowRank, conjugate
+from qlbig.matrices.small import combination
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.arrays import shape_text
@@ -36,9 +38,13 @@ COSTLY_SIZE = 300
 MISMATCH = 1e-2
 # A sampled f may miss it by this many of its own 95% intervals too.
 CHANCE = 3.0
+# An imaginary part below this share of a number is the error of M and N, and too small to see.
+NEARLY_REAL = 1e-6
+# With more terms than this, σ does not fit into a plane.
+MOST_TERMS = 2
 
-Maker = Callable[[Functional], tuple[Callable[[complex], Value], bool]]
-"""For an f, σ ↦ f(M + σ N) and whether that is costly."""
+Maker = Callable[[Functional, int], tuple[Callable[[Any], Value], bool]]
+"""For an f and its term's index, σ ↦ f(M + σ N) and whether that is costly."""
 
 
 class NoCurve(InputError):
@@ -47,7 +53,7 @@ class NoCurve(InputError):
 
 @dataclasses.dataclass(frozen=True)
 class Curve:
-    """f(M + σ N).
+    """f(M + σ N), where σ is a number for one term and an array for two.
 
     Attributes:
         at: Its value; NaN where f is undefined.
@@ -55,8 +61,8 @@ class Curve:
         costly: Whether a value takes so long that few should be asked for.
     """
 
-    at: Callable[[complex], complex]
-    scale: float
+    at: Callable[[Any], complex]
+    scale: Any
     costly: bool = False
 
 
@@ -95,12 +101,13 @@ class Subject:
             try:
                 return cls(solve(equation, **options), equation)
             except NoSolutionError:
-                if len(equation.terms) != 1:
+                if len(equation.terms) > MOST_TERMS:
                     raise
             # With f = 0 there is always a solution, and M and N are the same.
-            (f, C), (n, m) = equation.terms[0], equation.shape
-            stand_in = dataclasses.replace(equation, C=C, f=Trace(LowRank(np.zeros(m), np.zeros(n))))
-            dense = f.needs_full_rank and options.get("method") != "implicit"
+            (n, m), count = equation.shape, len(equation.terms)
+            zero = Trace(LowRank(np.zeros(m), np.zeros(n)))
+            stand_in = dataclasses.replace(equation, f=[zero] * count if equation.several_terms else zero)
+            dense = any(f.needs_full_rank for f, _ in equation.terms) and options.get("method") != "implicit"
             return cls(solve(stand_in, **options | ({"method": "dense"} if dense else {})), equation, False)
 
     @property
@@ -110,91 +117,121 @@ class Subject:
     @property
     def text(self) -> str:
         """f in words."""
-        return self.result.f if self.solved or self.equation is None else str(self.equation.terms[0][0])
+        if self.solved or self.equation is None:
+            return self.result.f
+        return ", ".join(str(f) for f, _ in self.equation.terms)
+
+    @property
+    def sigmas(self) -> np.ndarray:
+        return np.ravel(self.result.sigma)
 
     @property
     def sigma(self) -> complex:
-        return complex(np.ravel(self.result.sigma)[0])
+        """The first term's."""
+        return complex(self.sigmas[0])
 
-    def curve(self) -> Curve:
-        if self.terms != 1:
-            raise NoCurve(f"σ against f(M + σ N) needs exactly one term f(X) C, but this equation has {self.terms}")
-        result, sigma = self.result, self.sigma
-        f, M, N = self._functional(), result.M, result.N[0] if isinstance(result.N, list) else result.N
-        scale, make = _factored(result, M, N) if isinstance(M, LowRank) else _implicit(M, N)
-        if f is None:
-            if not _is_affine(result.f) or not np.isfinite(result.rate):
-                raise NoCurve(f"a result holds only the text of f = {result.f[:80]}, which is not enough for its curve")
-            return Curve(lambda point: sigma + result.rate * (point - sigma), scale)
-        function, costly = make(f)
+    def curves(self) -> list[Curve]:
+        """One for each term."""
+        if not 1 <= self.terms <= MOST_TERMS:
+            raise NoCurve(
+                f"σ against f(M + σ N) needs exactly one term f(X) C, or two, but this equation has {self.terms}"
+            )
+        result, functionals = self.result, self._functionals()
+        parts = [result.M, *(result.N if isinstance(result.N, list) else [result.N])]
+        scales, make = _factored(result, parts) if isinstance(result.M, LowRank) else _implicit(parts)
+        if functionals is not None:
+            return [self._curve(f, index, make, scales) for index, f in enumerate(functionals)]
+        if self.terms > 1 or not _is_affine(result.f) or not np.isfinite(result.rate):
+            raise NoCurve(f"a result holds only the text of f = {result.f[:80]}, which is not enough for its curve")
+        return [Curve(lambda point: self.sigma + result.rate * (point - self.sigma), scales.item())]
+
+    def _curve(self, f: Functional, index: int, make: Maker, scales: np.ndarray) -> Curve:
+        result, sigma, (function, costly) = self.result, self.sigmas[index], make(f, index)
         offset: complex = 0.0
 
-        def at(point: complex) -> complex:
+        def value(point: Any) -> Value:
             with np.errstate(all="ignore"):
-                value = np.complex128(function(plain(point)).value + offset)
-            return value if np.isfinite(value) else np.complex128(math.nan)
+                return function(point if self.terms > 1 else plain(np.ravel(point)[0]))
+
+        def at(point: Any) -> complex:
+            number = np.complex128(value(point).value + offset)
+            return number if np.isfinite(number) else np.complex128(math.nan)
 
         if self.solved and result.converged:
-            with np.errstate(all="ignore"):
-                found = function(plain(sigma))
-            allowed = 2 * result.sigma_error * (1 + abs(result.rate)) + MISMATCH * (abs(sigma) or scale)
+            found = value(self.sigmas)
+            allowed = 2 * result.sigma_error * (1 + abs(result.rate)) + MISMATCH * (abs(sigma) or scales[index])
             if abs(found.value - sigma) > allowed + CHANCE * found.sampling:
                 raise (NoCurve if self.equation is None else InputError)(
                     f"f = {f} is not this result's f: it gives {np.real_if_close(found.value):.6g} at the solution, "
                     f"where σ = {np.real_if_close(sigma):.6g}"
                 )
             offset = sigma - found.value if found.sampling else 0.0  # the result had many more probes
-        return Curve(at, scale, costly)
+        return Curve(at, scales if self.terms > 1 else scales.item(), costly)
 
-    def _functional(self) -> Functional | None:
+    def _functionals(self) -> list[Functional] | None:
         if self.equation is not None:
-            return self.equation.terms[0][0]
+            return [f for f, _ in self.equation.terms]
         try:
-            f = parse(self.result.f, {}, self.result.X.shape)
-            f.check(self.result.X.shape)
+            # An expression has no comma of its own.
+            functionals = [parse(text.strip(), {}, self.result.X.shape) for text in self.result.f.split(",")]
+            for f in functionals:
+                f.check(self.result.X.shape)
         except InputError:
             return None
-        return f
+        return functionals if len(functionals) == self.terms else None
 
 
-def _factored(result: Result, M: LowRank, N: LowRank) -> tuple[float, Maker]:
-    frame, M_core, N_core = _in_one_frame(result, M, N)
+def is_real(values: np.ndarray, floor: float = 0.0) -> np.ndarray:
+    return np.abs(values.imag) <= NEARLY_REAL * np.maximum(np.abs(values), floor)
 
-    def make(f: Functional) -> tuple[Callable[[complex], Value], bool]:
+
+def _factored(result: Result, parts: list[LowRank]) -> tuple[np.ndarray, Maker]:
+    frame, cores = _in_one_frame(result, parts)
+
+    def make(f: Functional, index: int) -> tuple[Callable[[Any], Value], bool]:
         scalar = f.scalar_equation(Options())
-        size = frame.shape[0] if isinstance(f, TraceOfFunction) and f.offset is not None else min(M_core.shape)
+        size = frame.shape[0] if isinstance(f, TraceOfFunction) and f.offset is not None else min(cores[0].shape)
         costly = size > COSTLY_SIZE and not f.linear
-        return lambda point: Value(np.ravel(scalar.value(frame, M_core + point * N_core))[0]), costly
+        return lambda point: Value(np.ravel(scalar.value(frame, combination(cores, np.atleast_1d(point))))[0]), costly
 
-    return float(np.linalg.norm(M_core) / np.linalg.norm(N_core)) if M_core.any() and N_core.any() else 1.0, make
-
-
-def _implicit(M: ImplicitMatrix, N: ImplicitMatrix) -> tuple[float, Maker]:
-    span = Span.of(M, [N], seed=0)
-
-    def make(f: Functional) -> tuple[Callable[[complex], Value], bool]:
-        model = model_for([f])(span, Options(sigma_rtol=MISMATCH))
-        return model.rough, isinstance(model, InnerOuter)
-
-    return float(span.natural[0]) or 1.0, make
+    M, *N = map(np.linalg.norm, cores)
+    return np.array([M / size if M and size else 1.0 for size in N]), make
 
 
-def _in_one_frame(result: Result, M: LowRank, N: LowRank) -> tuple[Frame, np.ndarray, np.ndarray]:
-    """Common bases and the cores of M and N in them, so that no point of the curve touches a long vector."""
+def _implicit(parts: list[ImplicitMatrix]) -> tuple[np.ndarray, Maker]:
+    span, options = Span.of(parts[0], parts[1:], seed=0), Options(sigma_rtol=MISMATCH)
+
+    def make(f: Functional, index: int) -> tuple[Callable[[Any], Value], bool]:
+        model = model_for([f])
+        if len(span.N) == 1:
+            alone = model(span, options)
+            return alone.rough, isinstance(alone, InnerOuter)
+        term = Coupled(span, options, [f] * len(span.N), [model] * len(span.N)).terms[index]
+        return term.at, isinstance(term, InnerOuter)
+
+    return np.where(span.natural > 0, span.natural, 1.0), make
+
+
+def _in_one_frame(result: Result, parts: list[LowRank]) -> tuple[Frame, list[np.ndarray]]:
+    """Common bases and the cores of M and the Nᵢ in them, so that no point of the curve touches a long vector."""
     if result.method == "dense":
-        return DenseFrame(M.shape), M.toarray(), N.toarray()
-    left, left_M, left_N = _common_basis(M.left, N.left)
-    if all(np.array_equal(part.right, conjugate(part.left)) for part in (M, N)):
-        right, right_M, right_N = None, left_M.conj(), left_N.conj()
+        return DenseFrame(parts[0].shape), [part.toarray() for part in parts]
+    left, lefts = _common_basis([part.left for part in parts])
+    if all(np.array_equal(part.right, conjugate(part.left)) for part in parts):
+        right, rights = None, [block.conj() for block in lefts]
     else:
-        right, right_M, right_N = _common_basis(M.right, N.right)
-    return Frame(left, right, M.layout), left_M @ M.core @ right_M.T, left_N @ N.core @ right_N.T
+        right, rights = _common_basis([part.right for part in parts])
+    cores = [first @ part.core @ second.T for first, part, second in zip(lefts, parts, rights, strict=True)]
+    return Frame(left, right, parts[0].layout), cores
 
 
-def _common_basis(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _common_basis(blocks: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
     """An orthonormal basis, and each block's coordinates in it."""
-    basis, triangle = np.linalg.qr(first if np.array_equal(first, second) else np.hstack([first, second]))
-    return basis, triangle[:, : first.shape[1]], triangle[:, triangle.shape[1] - second.shape[1] :]
+    if all(np.array_equal(blocks[0], block) for block in blocks[1:]):
+        basis, triangle = np.linalg.qr(blocks[0])
+        return basis, [triangle] * len(blocks)
+    basis, triangle = np.linalg.qr(np.hstack(blocks))
+    return basis, np.split(triangle, np.cumsum([block.shape[1] for block in blocks[:-1]]), axis=1)
 
 
 def _is_affine(text: str) -> bool:

@@ -149,11 +149,33 @@ def test_a_sigma_that_did_not_converge_is_not_marked_as_a_root():
 def test_each_kind_of_result_gets_the_pictures_that_apply(heat):
     assert len(plot.overview(replace(heat, C=None), Figure()).axes) == 2
     several = plot.overview(replace(heat, C=[heat.C, heat.D], f=["trace(X)"] * 2), Figure())
-    assert len(several.axes) == 3
+    assert len(several.axes) == 4
+    assert len(plot.overview(replace(heat, C=[heat.C] * 3, f=["trace(X)"] * 3), Figure()).axes) == 3
     assert list(lines(several.axes[1])) == ["σ[0]", "σ[1]"]
     assert len(plot.overview(replace(heat, C=[heat.C], f=["trace(X)"]), Figure()).axes) == 4
     zero = plot.overview(replace(heat, D=0 * heat.D), Figure())
     assert [text.get_text() for text in zero.axes[2].texts] == ["X = 0"]
+
+
+@pytest.mark.parametrize("method", ["dense", "rational", "implicit"])
+def test_two_terms_give_two_curves(method):
+    """X = 1 + σ₀ / 8 − σ₁ / 2, with σ₀ = X² and σ₁ = exp(−X)."""
+    equation = qlbig.Equation([[0.5]], [[0.5]], [[[-1 / 8]], [[1 / 2]]], [[1.0]], ["norm(X)**2", "exp(-trace(X))"])
+    result = qlbig.solve(equation, method=method)
+    found = lines(drawn(plot.roots, result))
+    for index, f in enumerate([np.square, lambda X: np.exp(-X)]):
+        points = found[f"σ[{index}] = f[{index}]"][:, :-1]
+        assert points.shape[1] > 20
+        np.testing.assert_allclose(points[index], f(1 + points[0] / 8 - points[1] / 2), atol=1e-3)
+    np.testing.assert_allclose(found["σ returned"].ravel(), result.sigma)
+
+
+def test_two_terms_without_a_solution_and_with_a_pole():
+    equation = qlbig.Equation([[0.5]], [[0.5]], [[[-1.0]], [[-0.1]]], [[1.0]], ["norm(X)**2", "trace(X)"])
+    assert drawn(plot.roots, equation).get_title().endswith("no solution")
+    equation = replace(equation, f=["trace(inv(X))", "trace(X)"])
+    first, second = lines(drawn(plot.roots, equation, interval=(-4, 4)))["σ[0] = f[0]"]
+    assert np.nanmax(np.abs(first * (1 + first + second / 10) - 1)) < 0.3
 
 
 def test_a_run_stopped_at_once_can_be_drawn(result):
