@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -40,8 +39,8 @@ class Entries:
 
     def twofold_residual(self, core: np.ndarray, source: np.ndarray) -> np.ndarray:
         """L(core) − source, free of that rounding."""
-        (A, E, B, F), X = self._sliced, _in_units(core, self._states)
-        image = A @ (F @ X.T).T + E @ (B @ X.T).T
+        (A, E, B, F), X = self._matrices, _in_units(core, self._states)
+        image = Sliced(A) @ (Sliced(F) @ X.T).T + Sliced(E) @ (Sliced(B) @ X.T).T
         return _in_units((image - _in_units(source, list(map(inverted, self._rows)))).rounded, self._rows)
 
     def random_change(self, core: np.ndarray) -> np.ndarray:
@@ -69,10 +68,6 @@ class Entries:
     def _image(self, matrices: list[Matrix | None], core: np.ndarray) -> np.ndarray:
         (A, E, B, F), X = matrices, _in_units(core, self._states)
         return _in_units(_times(A, _times(F, X.T).T) + _times(E, _times(B, X.T).T), self._rows)
-
-    @cached_property
-    def _sliced(self) -> list[Sliced]:
-        return list(map(Sliced, self._matrices))
 
 
 def _in_units(matrix: np.ndarray, scales: list[np.ndarray | None]) -> np.ndarray:
