@@ -176,6 +176,8 @@ def modes(rng: Generator, size: int = 0) -> Model:
     pairs, kind = (size or rng.integers(2, 40)) // 2, rng.choice(["real", "ringing", "complex", "complex"])
     rates = np.round(2.0 ** rng.uniform(0, rng.uniform(1, 10 if size else 24), 2 * pairs) * 16)
     turns = np.round(rates * rng.uniform(-1, 1, 2 * pairs) * 10 ** rng.uniform(0, 0.5 if size else 2))
+    if size:
+        turns[-2:] *= 10 ** rng.integers(0, 4)  # one sharp resonance
     dtype = complex if kind == "complex" else float
     B, C = (_normal(rng, (2 * pairs, rng.integers(1, 3)), dtype) for _ in range(2))
     if kind == "real" and rng.random() < 0.5:

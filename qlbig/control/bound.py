@@ -13,7 +13,7 @@ import numpy as np
 
 from qlbig.control.balancing import Balanced
 from qlbig.control.dynamics import Dynamics
-from qlbig.control.frequencies import clear_of, frequency_grid, response_at
+from qlbig.control.frequencies import as_rates, clear_of, frequency_grid, response_at
 from qlbig.control.separation import Separation
 from qlbig.matrices.operands import is_complex
 from qlbig.matrices.pencil import Pencil
@@ -29,6 +29,11 @@ ROUNDING = 1e-12
 BETWEEN_FREQUENCIES = 10.0
 # Each frequency takes a factorisation: so many for a small system, a large one, and a large one like diffusion.
 SMALL_GRID, LARGE_GRID, DIFFUSION_GRID = 24, 8, 2
+# A resonance narrower than this share of its frequency would fall between them. The sharpest few that one factor has
+# and the other lacks are measured too; they are sought among so many directions.
+SHARP, RESONANCES, DIRECTIONS = 0.05, 4, 24
+# Directions that are this much weaker than the strongest are rounding.
+DEPENDENT = 1e-8
 # The grid is spared where the most that the factors can hide adds no more than this share to the bound: the first for
 # a small system, the second for a large one.
 NEGLIGIBLE_SHARES = 1e-6, 1e-3
@@ -86,7 +91,21 @@ class ErrorBound:
             # Nothing resonates, so the real points s = ω between the ends show as much, and are cheaper.
             return self._distance(-1j * frequency_grid(poles.real, DIFFUSION_GRID + 2, discrete, True)[1:-1])
         real = not any(map(is_complex, (small.dynamics.A, small.B, small.C)))
-        return self._distance(frequency_grid(poles, SMALL_GRID if self._is_small else LARGE_GRID, discrete, real))
+        grid = frequency_grid(poles, SMALL_GRID if self._is_small else LARGE_GRID, discrete, real)
+        return self._distance(np.union1d(grid, self._lost_resonances(real)))
+
+    def _lost_resonances(self, real: bool) -> np.ndarray:
+        """A state that is seen but not reached stays in the part of Z_Q that the balanced model has no use for."""
+        balanced, factors = self.balanced, self.balanced.factors
+        sides = (
+            _ritz_values(factors.dynamics, _unused(factors.Z_P, balanced.right)),
+            _ritz_values(factors.dynamics.T, _unused(factors.Z_Q, balanced.left).conj()),
+        )
+        values, residuals = np.hstack(sides)
+        rates = as_rates(values, self.dynamics.discrete)
+        widths = np.abs(rates.real) + np.abs(residuals)
+        sharp = np.flatnonzero(widths < SHARP * (rates.imag if real else np.abs(rates.imag)))
+        return rates.imag[sharp[np.argsort(widths[sharp] / np.abs(rates[sharp]))[:RESONANCES]]]
 
     def _distance(self, frequencies: np.ndarray) -> float:
         begin_stage("check of the error bound")
@@ -97,6 +116,21 @@ class ErrorBound:
         # Refinement would double a large system's time. Without it, the solves' errors count as distance.
         difference = response_at(self.dynamics, self.B, self.C, frequencies, refine=self._is_small) - reduced
         return float(np.linalg.norm(difference, 2, axis=(1, 2)).max())
+
+
+def _unused(Z: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Random combinations of Z's columns, orthogonal to the `used` ones."""
+    mixtures = np.random.default_rng(0).standard_normal((len(used), min(DIRECTIONS, len(used) - used.shape[1])))
+    return Z @ np.linalg.qr(np.hstack([used, mixtures]))[0][:, used.shape[1] :]
+
+
+def _ritz_values(dynamics: Dynamics, block: np.ndarray) -> np.ndarray:
+    """Those of the block's span, and in a second row their residuals."""
+    left, strengths, right = np.linalg.svd(dynamics.weigh(block), full_matrices=False)
+    kept = strengths > DEPENDENT * strengths.max(initial=0)
+    basis, images = left[:, kept], dynamics.apply(block @ right[kept].conj().T / strengths[kept])
+    values, vectors = np.linalg.eig(basis.conj().T @ images)
+    return np.array([values, np.linalg.norm(images @ vectors - basis @ vectors * values, axis=0)])
 
 
 def _is_diffusion(dynamics: Dynamics) -> bool:

@@ -64,7 +64,7 @@ def frequency_grid(poles: np.ndarray, count: int, discrete: bool, real: bool) ->
 
     A complex system answers differently to −ω, so half of its frequencies are negative.
     """
-    poles = _rates(poles, discrete)
+    poles = as_rates(poles, discrete)
     sizes = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
     highest = np.pi if discrete else GRID_MARGIN * sizes.max()
     lowest = min(sizes.min(), highest) / GRID_MARGIN
@@ -80,14 +80,14 @@ def clear_of(kept: np.ndarray, frequencies: np.ndarray, stable: Dynamics) -> np.
     """Beside a kept pole on the edge, two responses differ by the rounding of that pole. So frequencies move away."""
     if not len(kept):
         return frequencies
-    slowest = np.abs(_rates(stable.poles(), stable.discrete)).min() if len(stable.A) else 1.0
+    slowest = np.abs(as_rates(stable.poles(), stable.discrete)).min() if len(stable.A) else 1.0
     distance = (min(slowest, 1.0) if stable.discrete else slowest) / GRID_MARGIN
-    for rate in sorted(_rates(kept, stable.discrete), key=np.imag):
+    for rate in sorted(as_rates(kept, stable.discrete), key=np.imag):
         frequencies = np.where(np.abs(1j * frequencies - rate) < distance, rate.imag + distance, frequencies)
     return frequencies
 
 
-def _rates(poles: np.ndarray, discrete: bool) -> np.ndarray:
+def as_rates(poles: np.ndarray, discrete: bool) -> np.ndarray:
     poles = poles.astype(complex)
     return np.log(np.where(poles == 0, 1e-300, poles)) if discrete else poles
 

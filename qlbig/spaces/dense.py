@@ -43,9 +43,10 @@ UNSETTLED_SAFETY = 20.0
 
 
 def dense_bytes(equation: Equation, shape: tuple[int, int]) -> int:
-    """The peak memory of the dense path: both pencils with their Schur forms, the cores, and an SVD's workspace."""
+    """The peak memory of the dense path: both pencils with their Schur forms, the cores, and a residual's slices."""
     n, m = shape
-    return equation.dtype.itemsize * (11 * (n * n + m * m) + (13 + 6 * len(equation.terms)) * n * m)
+    cores = (14 if equation.mass is None else 22) + 7 * len(equation.terms)
+    return equation.dtype.itemsize * (11 * (n * n + m * m) + cores * n * m)
 
 
 @dataclass(frozen=True)

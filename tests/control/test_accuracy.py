@@ -37,6 +37,17 @@ def test_the_bound_counts_a_mode_that_is_barely_reached(copies, method):
     assert 5e-10 < error <= small.error_bound < 1e-8
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("frequency", [1.3, -300.0])
+def test_the_bound_counts_a_sharp_resonance_that_one_factor_lacks(frequency, transposed):
+    poles, mix = np.append(-1e-5 + 1j * frequency, -np.linspace(1, 3, 499)), np.eye(500)
+    mix[:2, :2] = [[0.8, 0.6], [-0.6, 0.8]]
+    ports = mix[:, :2] @ [1e-12, 1], mix[:, :2] @ [1, 1]
+    small = System(sp.csr_array(mix * poles @ mix.T), *ports[:: -1 if transposed else 1]).reduce(1)
+    error = abs(exact_response(small, np.array([frequency])).item() - 1e-7 - 1 / (1j * frequency + 1))
+    assert 9e-8 < error <= small.error_bound < 2e-6
+
+
 def test_the_bound_of_a_finite_filter_near_its_full_order():
     taps = firwin(31, 0.09)
     system = System(np.eye(31, k=-1), np.eye(31, 1), taps, discrete=True)
