@@ -1,7 +1,5 @@
 """Rows that one rank needs of those that the others hold."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +7,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from qlbig.distributed.team import NOTICE, SplitRows
+from qlbig.kernels.lanes import Lanes
 from qlbig.runtime.types import Block
 
 TAG = NOTICE + 1
@@ -25,13 +24,11 @@ class Halo:
         self._sources = [(rank, place) for rank, place in enumerate(places) if place.stop > place.start]
         self._targets = [(rank, asked) for rank, asked in enumerate(self._asked) if len(asked)]
 
-    @contextmanager
-    def arriving(self, vector: np.ndarray) -> Iterator[np.ndarray]:
-        """The wanted entries, which are there once the block ends. Only neighbours talk, and there is no roll call."""
-        communicator, found = self.rows.team.communicator, np.empty(len(self.wanted), vector.dtype)
-        requests = [communicator.Irecv(found[place], rank, TAG) for rank, place in self._sources]
-        requests += [communicator.Isend(vector[asked], rank, TAG) for rank, asked in self._targets]
-        yield found
+    def fill(self, block: Lanes) -> None:
+        """Put the wanted rows after this rank's own. Only neighbours talk, and there is no roll call."""
+        communicator, ghosts = self.rows.team.communicator, block[self.rows.size :]
+        requests = [communicator.Irecv(ghosts[place], rank, TAG) for rank, place in self._sources]
+        requests += [communicator.Isend(block.take(asked, axis=0), rank, TAG) for rank, asked in self._targets]
         MPI.Request.Waitall(requests)
 
     def fetch(self, block: sp.csr_array) -> sp.csr_array:

@@ -11,16 +11,18 @@ from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 
 from qlbig.distributed.halo import Halo
-from qlbig.distributed.operator import SplitOperator
 from qlbig.distributed.team import SplitRows
+from qlbig.kernels.lanes import Lanes
+from qlbig.kernels.shares import Shares
+from qlbig.linsolve.amg import Built, Multigrid
 from qlbig.linsolve.base import Breakdown
-from qlbig.linsolve.coarsening import coarse_mass, coarsening_for, galerkin, row_magnitudes
-from qlbig.linsolve.multigrid import Hierarchy, Level, levels_of
-from qlbig.linsolve.stencil import Stencil
-from qlbig.matrices.pencil import Pencil
-from qlbig.runtime.rows import Rows
+from qlbig.linsolve.coarsening import coarse_mass, coarsening_for, galerkin
+from qlbig.linsolve.levels import Level, Mass, Whole
+from qlbig.linsolve.multigrid import Hierarchy, Scales, Transfer, largest_entry
+from qlbig.matrices.renumbered import FORMULA_ENTRIES, Packing
 
 # A level is gathered once it has no more rows than this in all, or than this for each rank: too few to coarsen apart.
 GATHERED_ROWS, ROWS_A_RANK = 4000, 30
@@ -28,38 +30,35 @@ GATHERED_ROWS, ROWS_A_RANK = 4000, 30
 CUT_SHARE = 0.25
 
 
-class SplitHierarchy(Hierarchy):
-    """Raises `Breakdown` for a pencil that it does not suit.
+class SplitMultigrid(Multigrid):
+    """Raises `Breakdown` for a pencil that it does not suit."""
 
-    Attributes:
-        exact: The pencil itself, in double precision.
-    """
-
-    def __init__(self, pencil: Pencil) -> None:
-        self._rows = rows = cast(SplitRows, pencil.rows)
+    def _build(self) -> Built:
+        pencil, rows = self.pencil, cast(SplitRows, self.pencil.rows)
         part = Part.of(rows, [matrix.local for matrix in (pencil.matrix, pencil.mass) if matrix is not None])
         cut, entries = rows.sum(np.array([part.outer[0].nnz, part.outer[0].nnz + part.matrix.nnz]))
         if cut > CUT_SHARE * entries or not np.diff(rows.ends).all():
             raise Breakdown("the ranks' rows do not hang together")
-        self.exact = SplitStencil(part, np.float64)
-        self.scale = rows.sum(part.matrix.diagonal().sum()) / rows.total or 1.0
-        self.mass_scale = max(rows.gather(float(abs(part.mass).max()))) or 1.0
-        part = part.divided(self.scale, self.mass_scale)
-        coarsen = coarsening_for(part.matrix, pencil.hermitian)
-        self.levels = []
+        mean = rows.sum(part.matrix.diagonal().sum()) / rows.total
+        scales = Scales(mean or 1.0, max(rows.gather(largest_entry(part.mass))) or 1.0)
+        hierarchy = Hierarchy(scales, compiled=entries > FORMULA_ENTRIES)
+        self._descend(hierarchy, part.divided(scales.matrix, scales.mass))
+        return Built(Packing(hierarchy.levels[0].shares), Whole.of(*part.widened(), part.halo.fill), hierarchy)
+
+    def _descend(self, hierarchy: Hierarchy, part: Part) -> None:
+        coarsen, compiled = coarsening_for(part.matrix, self.pencil.hermitian), hierarchy.compiled
         while True:
+            matrix, mass = part.widened()
+            hierarchy.levels.append(Level(matrix, mass, Shares.of(matrix.indptr, compiled), part.halo.fill))
             step = coarsen(part.alone())
             step = sp.csr_array(np.ones((part.rows.size, 1))) if step is None else step
-            stencil, part = SplitStencil(part, np.float32), part.coarsened(step)
-            if part.rows.total <= max(GATHERED_ROWS, ROWS_A_RANK * rows.team.size):
+            part = part.coarsened(step)
+            if part.rows.total <= max(GATHERED_ROWS, ROWS_A_RANK * part.rows.team.size):
                 break
-            self.levels.append(Level(stencil, step.astype(np.float32)))
-        self.levels.append(Level(stencil, _from_gathered(step.astype(np.float32), part.rows)))
+            hierarchy.transfers.append(Transfer.of(step, compiled))
+        hierarchy.transfers.append(_to_gathered(step, part.rows, compiled))
         matrix, mass = part.whole()
-        self.levels += levels_of(matrix, mass, coarsening_for(matrix, pencil.hermitian))
-
-    def everywhere(self, holds: np.ndarray) -> bool:
-        return all(self._rows.gather(bool(holds.all())))
+        hierarchy.descend(matrix, mass, coarsening_for(matrix, self.pencil.hermitian))
 
 
 class Part:
@@ -79,7 +78,7 @@ class Part:
     @classmethod
     def of(cls, rows: SplitRows, blocks: list[sp.csr_array]) -> Part:
         """From the rows of the matrix, and of the mass if there is one, with global column numbers."""
-        matrix, mass, *_ = [block[:, rows.start : rows.stop] for block in blocks] + [np.ones(1)]
+        matrix, mass, *_ = [block[:, rows.start : rows.stop] for block in blocks] + [np.ones(rows.size)]
         outer = []
         for block in blocks:
             places = np.flatnonzero((block.indices < rows.start) | (block.indices >= rows.stop))
@@ -90,6 +89,11 @@ class Part:
     def divided(self, scale: complex, mass_scale: float) -> Part:
         outer = [block / divisor for block, divisor in zip(self.outer, (scale, mass_scale), strict=False)]
         return Part(self.matrix / scale, self.mass / mass_scale, outer, self.halo)
+
+    def widened(self) -> tuple[sp.csr_array, Mass]:
+        """The matrix and the mass, with the other ranks' columns after this one's."""
+        parts = [sp.hstack(pair, format="csr") for pair in zip((self.matrix, self.mass), self.outer, strict=False)]
+        return parts[0], parts[1] if sp.issparse(self.mass) else self.mass
 
     def alone(self) -> sp.csr_array:
         """The links to other ranks go to the diagonal, or coarsening would take the border for a fixed boundary."""
@@ -108,48 +112,13 @@ class Part:
         rows = self.rows
         columns = np.concatenate([np.arange(rows.start, rows.stop), self.halo.wanted])
         wholes = []
-        for inner, outer in zip((self.matrix, self.mass), self.outer, strict=False):
-            block = sp.hstack([inner, outer], format="csr")
+        for block in filter(sp.issparse, self.widened()):
             block = sp.csr_array(
                 (block.data, columns[block.indices].astype(np.int32), block.indptr.astype(np.int32)),
                 (rows.size, rows.total),
             )
             wholes.append(sp.vstack(rows.gather(block), format="csr").sorted_indices())
         return wholes[0], wholes[1] if sp.issparse(self.mass) else rows.whole(self.mass)
-
-
-class SplitStencil(Stencil):
-    """A `Stencil` for this rank's own columns, and the few rows that reach into the others'."""
-
-    def __init__(self, part: Part, dtype: type) -> None:
-        self._inner, self._halo, self.size = Stencil(part.matrix, part.mass, dtype), part.halo, part.rows.total
-        self._border = np.flatnonzero(sum(np.diff(block.indptr) for block in part.outer))
-        self._outer = [block[self._border] for block in part.outer]
-
-    def shifted(self, shift: complex) -> Shifted:
-        inner, (outer, *mass) = self._inner.shifted(shift), self._outer
-        outer = outer + shift * mass[0] if mass else outer
-        return Shifted(inner, outer.astype(inner.dtype), self._border, self._halo)
-
-    def magnitudes(self, shifted: Shifted) -> tuple[np.ndarray, np.ndarray]:
-        diagonal, sums = self._inner.magnitudes(shifted.inner)
-        sums = sums.copy()
-        sums[self._border] += row_magnitudes(shifted.outer)
-        return diagonal, sums
-
-
-class Shifted:
-    """matrix + shift · mass, to multiply this rank's rows of a vector with."""
-
-    def __init__(self, inner: sp.sparray, outer: sp.csr_array, border: np.ndarray, halo: Halo) -> None:
-        self.inner, self.outer, self.dtype = inner, outer, inner.dtype
-        self._border, self._halo = border, halo
-
-    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        with self._halo.arriving(vector) as theirs:
-            product = self.inner @ vector
-        product[self._border] += self.outer @ theirs
-        return product
 
 
 def _narrowed(blocks: Sequence[sp.csr_array], rows: SplitRows) -> tuple[list[sp.csr_array], Halo]:
@@ -162,14 +131,11 @@ def _narrowed(blocks: Sequence[sp.csr_array], rows: SplitRows) -> tuple[list[sp.
     return narrow, Halo(rows, wanted)
 
 
-def _from_gathered(step: sp.csr_array, rows: SplitRows) -> SplitOperator:
-    """The prolongation from a level that every rank holds whole."""
-    sizes, transposed = np.diff(rows.ends), step.T
+def _to_gathered(step: sp.csr_array, rows: SplitRows, compiled: bool) -> Transfer:
+    """To a level that every rank holds whole, and of which this one's step makes these rows."""
 
-    def restricted(vector: np.ndarray) -> np.ndarray:
-        whole = np.empty(rows.total, vector.dtype)
-        rows.team.communicator.Allgatherv(transposed @ vector, (whole, sizes))
-        return whole
+    def collect(block: Lanes) -> None:
+        rows.team.communicator.Allgatherv(MPI.IN_PLACE, (block, np.diff(rows.ends) * block.shape[1]))
 
-    layout = Rows(step.shape[0]), Rows(rows.total)
-    return SplitOperator(lambda whole: step @ whole[rows.start : rows.stop], restricted, layout, step.dtype)
+    numbered = sp.csr_array((step.data, step.indices + rows.start, step.indptr), (step.shape[0], rows.total))
+    return Transfer.of(numbered, compiled, collect)

@@ -10,7 +10,7 @@ from qlbig.distributed.assembly import assembled, local_rows
 from qlbig.distributed.halo import Halo, stacked
 from qlbig.distributed.team import SplitRows
 from qlbig.linsolve.base import Solve
-from qlbig.linsolve.coarsening import local_order, nodes_of
+from qlbig.matrices.ordering import local_order, nodes_of
 from qlbig.matrices.pencil import Pencil, by_components
 from qlbig.runtime.types import Block
 

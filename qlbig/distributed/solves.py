@@ -1,25 +1,26 @@
-"""Shifted solves by PETSc's Krylov methods, with the first of several preconditioners that works."""
+"""Shifted solves on split rows: by the serial multigrid, or else by the first of PETSc's solvers that works."""
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
 
-from qlbig.distributed.multigrid import GATHERED_ROWS, SplitHierarchy
+from qlbig.distributed.multigrid import GATHERED_ROWS, SplitMultigrid
 from qlbig.distributed.numbering import Numbering, numbering_for
-from qlbig.distributed.system import CycleSystem, Settings, System
+from qlbig.distributed.system import Settings, System
 from qlbig.distributed.team import SplitRows
 from qlbig.errors import InputError
-from qlbig.linsolve.amg import GMRES_RESTART, MAX_ITERATIONS, USEFUL
+from qlbig.linsolve.amg import MAX_ITERATIONS, USEFUL, iteration_bytes
 from qlbig.linsolve.base import Backend, Breakdown, Costs, SingularShift, Solve
 from qlbig.matrices.pencil import Pencil
 
+GMRES_RESTART = 20
 GMRES: Settings = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
 CG: Settings = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
-CYCLE: Settings = {"pc_type": "python", "ksp_max_it": MAX_ITERATIONS}
-# The flexible form, which rounding inside the single-precision cycle cannot mislead.
-GENERAL_CYCLE = CYCLE | GMRES | {"ksp_type": "fgmres"}
+# This stands for the multigrid of a serial run, in which PETSc has no part.
+CYCLE: Settings = {"pc_type": "amg", "ksp_type": "none"}
 GAMG: Settings = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "ksp_max_it": MAX_ITERATIONS}
 # Chebyshev smoothing, GAMG's default, needs a real spectrum.
 GENERAL_GAMG = (
@@ -38,7 +39,7 @@ SCHWARZ = GMRES | {
 REDUNDANT = GMRES | {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero", "ksp_max_it": MAX_ITERATIONS}
 PARALLEL_FACTORISATIONS = ("mumps", "superlu_dist")
 # A hierarchy as a multiple of the matrix, measured on a 3-D mesh: GAMG keeps its Galerkin products. And long vectors.
-HIERARCHY, CYCLE_VECTORS = {"python": 4, "gamg": 11}, 14
+HIERARCHY, CYCLE_VECTORS = {"amg": 4, "gamg": 11}, 14
 # The cycle keeps a mass on every level, and a mesh that has one is likely to need a renumbered copy of both matrices.
 MASS_FACTOR = 3
 # A factorisation is taken to fill in this much, as for a large 2-D mesh.
@@ -65,12 +66,13 @@ class PetscSolves(Backend):
             if settings["ksp_type"] != "cg" or (pencil.hermitian and pencil.real)
         ]
         self._shared: dict[bool, System] = {}
-        self._hierarchy: SplitHierarchy | None = None
+        self._multigrid: SplitMultigrid | None = None
+        self.iterative = self._ladder[0] is CYCLE
 
     @property
     def name(self) -> str:  # type: ignore[override]
         kind = self._ladder[0].get("pc_factor_mat_solver_type", self._ladder[0]["pc_type"])
-        return f"petsc {'amg' if kind == 'python' else kind}"
+        return f"petsc {kind}"
 
     def costs(self) -> Costs:
         """Work is for all rows, as the solver counts its own; memory is for the fullest rank."""
@@ -84,9 +86,21 @@ class PetscSolves(Backend):
         # The hierarchy is refilled whenever the shift changes, so a new shift costs no more than an old one.
         held = max(1, sum(4 if doubled and self.pencil.real else 1 for doubled in self._shared))
         kind = str(self._ladder[0]["pc_type"])
-        matrices = HIERARCHY[kind] * (MASS_FACTOR if kind == "python" and self.pencil.mass is not None else 1)
+        matrices = HIERARCHY[kind] * (MASS_FACTOR if kind == "amg" and self.pencil.mass is not None else 1)
         shared = held * (matrices * matrix_bytes + vectors * vector_bytes)
+        if kind == "amg":
+            lanes = iteration_bytes(self.pencil)
+            return Costs(0, 15 * words * self._entries + 2e6, 0, max(4 * matrix_bytes, lanes), matrices * matrix_bytes)
         return Costs(0, 150 * words * self._entries + 2e6, 0, 4 * matrix_bytes, shared)
+
+    def solve(self, shifts: Sequence[complex], block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+        self._multigrid = self._multigrid or SplitMultigrid(self._numbering.pencil)
+        return self._numbering.solved(partial(self._multigrid.solve, shifts), block, tolerances)
+
+    def try_again(self) -> bool:
+        """One shift at a time, which tells a singular one from a preconditioner that fails."""
+        together, self.iterative = self.iterative, False
+        return together
 
     def prepare(self, shift: complex) -> Solve:
         doubled = not self.pencil.real or isinstance(shift, complex)
@@ -98,8 +112,10 @@ class PetscSolves(Backend):
                 settings = next(each for each in self._ladder if not doubled or each["ksp_type"] != "cg")
                 systems = self._shared if self._is_multigrid else own
                 try:
+                    if settings is CYCLE:
+                        return self.solve([shift] * block.shape[1], block, tolerances)
                     if doubled not in systems:
-                        systems[doubled] = self._system(doubled, settings)
+                        systems[doubled] = System(self._numbering.pencil, doubled, settings)
                     return self._numbering.solved(partial(systems[doubled].solve, shift), block, tolerances)
                 except Breakdown as breakdown:
                     while systems:
@@ -112,8 +128,7 @@ class PetscSolves(Backend):
                             "try linear_solver='superlu', or choose a preconditioner with PETSc's -pc_type"
                         ) from None
                     self._ladder = remaining
-                    if remaining[0]["pc_type"] != "python":
-                        self._hierarchy = None
+                    self._multigrid, self.iterative = None, False
 
         if not self._is_multigrid or shift == 0:
             # Only a solve shows that a shift is singular, and it must be known now, while another can be taken.
@@ -126,12 +141,12 @@ class PetscSolves(Backend):
         return solve
 
     def holds_memory(self) -> bool:
-        return bool(self._shared)
+        return bool(self._shared or self._multigrid)
 
     def release(self) -> None:
         while self._shared:
             self._shared.popitem()[1].destroy()
-        self._hierarchy = None
+        self._multigrid = None
 
     @property
     def _is_multigrid(self) -> bool:
@@ -140,13 +155,6 @@ class PetscSolves(Backend):
     @cached_property
     def _numbering(self) -> Numbering:
         return numbering_for(self.pencil) if self._rows.total > GATHERED_ROWS else Numbering(self.pencil)
-
-    def _system(self, doubled: bool, settings: Settings) -> System:
-        pencil = self._numbering.pencil
-        if settings["pc_type"] != "python":
-            return System(pencil, doubled, settings)
-        self._hierarchy = self._hierarchy or SplitHierarchy(pencil)
-        return CycleSystem(pencil, doubled, settings, self._hierarchy)
 
 
 def _ladder(linear_solver: str, chosen: str, size: int) -> list[Settings]:
@@ -158,6 +166,6 @@ def _ladder(linear_solver: str, chosen: str, size: int) -> list[Settings]:
     if linear_solver in ("superlu", "rslab"):
         return [direct]
     last = [] if chosen else [direct if parallel else SCHWARZ]
-    if size <= GATHERED_ROWS or any(name.startswith(("pc_", "mg_")) for name in PETSc.Options().getAll()):
+    if size <= GATHERED_ROWS or any(name.startswith(("ksp_", "pc_", "mg_")) for name in PETSc.Options().getAll()):
         return [GAMG | CG, GENERAL_GAMG, *last]
-    return [CYCLE | CG, GENERAL_CYCLE, GAMG | CG, GENERAL_GAMG, *last]
+    return [CYCLE, GAMG | CG, GENERAL_GAMG, *last]

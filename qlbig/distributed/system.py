@@ -4,7 +4,7 @@ PETSc computes in real numbers here. A complex system is solved as its real equi
 the block [[a, −b], [b, a]].
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import cast
 
@@ -13,12 +13,11 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from qlbig.distributed.assembly import assembled, vector_pair
-from qlbig.distributed.multigrid import SplitHierarchy
 from qlbig.distributed.team import SplitRows
 from qlbig.errors import InputError
-from qlbig.linsolve.amg import TIGHTEST, USEFUL
+from qlbig.linsolve.amg import USEFUL
 from qlbig.linsolve.base import Breakdown
-from qlbig.linsolve.multigrid import Cycle
+from qlbig.linsolve.iteration import TIGHTEST
 from qlbig.matrices.pencil import Pencil
 
 Settings = dict[str, object]
@@ -63,10 +62,7 @@ class System:
         solver = self._solver
         if not PETSc.Options().hasName("ksp_rtol"):
             solver.setTolerances(rtol=tolerance)
-        try:
-            solver.solve(target, unknown)
-        except PETSc.Error as error:
-            raise (error.__cause__ or error) from None  # petsc4py wraps what a `_Shell` has raised
+        solver.solve(target, unknown)
         reason = solver.getConvergedReason()
         if reason > 0 and np.isfinite(unknown.norm()):
             return
@@ -89,14 +85,12 @@ class System:
         else:
             self._start()
 
-    def _start(self, preconditioner: object = None) -> None:
+    def _start(self) -> None:
         PETSc.garbage_cleanup(self._rows.team.communicator)  # a dropped shift's factors go before the next one's come
         self._solver = solver = PETSc.KSP().create(self._rows.team.communicator)
         solver.setOperators(self._matrix)
         try:
             solver.setFromOptions()
-            if preconditioner:
-                solver.getPC().setPythonContext(preconditioner)
             solver.setUp()
         except PETSc.Error as error:
             if error.ierr not in BAD_OPTION:
@@ -133,42 +127,6 @@ class System:
                 block.indptr.astype(PETSc.IntType), block.indices.astype(PETSc.IntType), block.data
             )
             self._matrix.assemble()
-
-
-class CycleSystem(System):
-    """PETSc only iterates here. The products and the preconditioner are those of a serial run, on split rows."""
-
-    def __init__(self, pencil: Pencil, doubled: bool, settings: Settings, hierarchy: SplitHierarchy) -> None:
-        super().__init__(pencil, doubled, settings)
-        self._hierarchy, self._phase = hierarchy, _phase(hierarchy.scale)
-        self._product, self._cycle = (_Shell(complex if doubled else float) for _ in range(2))
-
-    def _pose(self, shift: complex) -> None:
-        self._rows.team.roll_call("shift")
-        self._shift = shift
-        self._product.hold(self._hierarchy.exact.shifted(shift).__matmul__, self._phase)
-        self._cycle.hold(Cycle(self._hierarchy, shift), 1 / self._phase)
-        if not self._solver:
-            sizes = (1 + self.doubled) * self._rows.size, (1 + self.doubled) * self._rows.total
-            self._matrix.createPython((sizes, sizes), self._product, self._rows.team.communicator).setUp()
-            self._start(self._cycle)
-
-
-class _Shell:
-    """A multiple of a function of NumPy's vectors, as a matrix or a preconditioner for PETSc."""
-
-    def __init__(self, dtype: type) -> None:
-        self._dtype = dtype
-
-    def hold(self, function: Callable[[np.ndarray], np.ndarray], factor: complex) -> None:
-        self._function, self._factor = function, factor
-
-    def mult(self, owner: PETSc.Mat | PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        with np.errstate(all="ignore"):  # PETSc notices what is not finite
-            image = self._function(source.array_r.view(self._dtype))
-            np.multiply(image, self._factor, out=target.array_w.view(self._dtype))
-
-    apply = mult
 
 
 @contextmanager

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from qlbig.kernels.kernel import kernel
-from qlbig.kernels.lanes import Lanes, conj, lane_dots, row, store
+from qlbig.kernels.lanes import Lanes, Row, conj, lane_dots, row, store
 
 # Columns are gathered this many rows at a time, so that the lanes that they fill stay in the first cache.
 TILE = 256
 
 
 def _pack(
-    first: int,
-    last: int,
+    first: Row,
+    last: Row,
     block: np.ndarray,
     order: np.ndarray | None,
     sources: np.ndarray,
@@ -26,8 +26,8 @@ def _pack(
 
 @kernel(_pack)
 def pack(
-    first: int,
-    last: int,
+    first: Row,
+    last: Row,
     block: np.ndarray,
     order: np.ndarray | None,
     sources: np.ndarray,
@@ -43,8 +43,8 @@ def pack(
 
 
 def _unpack(
-    first: int,
-    last: int,
+    first: Row,
+    last: Row,
     packed: np.ndarray,
     places: np.ndarray | None,
     targets: np.ndarray,
@@ -57,8 +57,8 @@ def _unpack(
 
 @kernel(_unpack)
 def unpack(
-    first: int,
-    last: int,
+    first: Row,
+    last: Row,
     packed: np.ndarray,
     places: np.ndarray | None,
     targets: np.ndarray,
@@ -73,24 +73,24 @@ def unpack(
                 block[i, target] = factor * (packed[i, lane] if places is None else packed[places[i], lane])
 
 
-def _blend(first: int, last: int, weights: Lanes, x: Lanes, y: Lanes) -> None:
+def _blend(first: Row, last: Row, weights: Lanes, x: Lanes, y: Lanes) -> None:
     y[first:last] = weights[0] * x[first:last] + weights[1] * y[first:last]
 
 
 @kernel(_blend)
-def blend(first: int, last: int, weights: Lanes, x: Lanes, y: Lanes) -> None:
+def blend(first: Row, last: Row, weights: Lanes, x: Lanes, y: Lanes) -> None:
     """y = weights[0] x + weights[1] y."""
     new, old = row(weights, 0), row(weights, 1)
     for i in range(first, last):
         store(y, i, new * row(x, i) + old * row(y, i))
 
 
-def _inner(first: int, last: int, x: Lanes, y: Lanes, dots: Lanes) -> None:
+def _inner(first: Row, last: Row, x: Lanes, y: Lanes, dots: Lanes) -> None:
     dots[0] = lane_dots(x[first:last], y[first:last])
 
 
 @kernel(_inner)
-def inner(first: int, last: int, x: Lanes, y: Lanes, dots: Lanes) -> None:
+def inner(first: Row, last: Row, x: Lanes, y: Lanes, dots: Lanes) -> None:
     """xᴴ y."""
     dot = row(dots, 0)
     for i in range(first, last):
@@ -99,7 +99,7 @@ def inner(first: int, last: int, x: Lanes, y: Lanes, dots: Lanes) -> None:
 
 
 def _advance(
-    first: int, last: int, lengths: Lanes, p: Lanes, q: Lanes, x: Lanes, r: Lanes, rounded: Lanes, dots: Lanes
+    first: Row, last: Row, lengths: Lanes, p: Lanes, q: Lanes, x: Lanes, r: Lanes, rounded: Lanes, dots: Lanes
 ) -> None:
     own = slice(first, last)
     x[own] += lengths * p[own]
@@ -109,7 +109,7 @@ def _advance(
 
 @kernel(_advance)
 def advance(
-    first: int, last: int, lengths: Lanes, p: Lanes, q: Lanes, x: Lanes, r: Lanes, rounded: Lanes, dots: Lanes
+    first: Row, last: Row, lengths: Lanes, p: Lanes, q: Lanes, x: Lanes, r: Lanes, rounded: Lanes, dots: Lanes
 ) -> None:
     """x += length p and r −= length q, with a copy of r in single precision, and rᴴ r."""
     length, dot = row(lengths, 0), row(dots, 0)

@@ -1,104 +1,94 @@
-"""Compiling a loop for one set of argument types, through Numba's cache on disk.
-
-Numba keeps the cache beside the source, or in the user's cache folder if that is read-only, or in NUMBA_CACHE_DIR.
-"""
+"""Compiling a loop with Numba, into a C function that takes its arguments as a table of 64-bit words."""
 
 from __future__ import annotations
 
-import functools
-import hashlib
-import logging
-import os
-import threading
-import types as python_types
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from pathlib import Path
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import llvmlite.binding
 import numba
 import numpy as np
-from numba.core import event
-from numba.extending import register_jitable
+from llvmlite import binding, ir
+from numba import types
+from numba.extending import intrinsic, register_jitable
+from numba.np.arrayobj import populate_array
 
 from qlbig.kernels import simd  # noqa: F401  (it teaches Numba the vectors)
+from qlbig.kernels.kernel import ArrayKind
 
 # Without Numba's runtime a loop cannot allocate, and counts no references to its arrays.
-SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+WORD = ir.IntType(64)
+# NumPy's PyArrayObject goes on with these words after the header that every Python object has.
+DATA, SHAPE, STRIDES = 0, 2, 3
 
-_compiling = threading.Lock()
 _registered: set[Callable[..., Any]] = set()
 
 
-def compiled_for(
-    loop: Callable[..., Any], arguments: Sequence[Any], helpers: Sequence[Callable[..., Any]]
-) -> Callable[..., Any]:
-    """The machine code, which trusts its arguments to have the types of these."""
-    signature = tuple(map(_type_of, arguments))
-    with _compiling:
-        for helper in set(helpers) - _registered:
-            register_jitable(forceinline=True, **SETTINGS)(helper)
-            _registered.add(helper)
-        named = _named_for(loop, signature)
-        # A cache that cannot be found, read or written only costs time.
-        with suppress(Exception), event.install_listener("numba:compile", _Notice(cached=True)):
-            return _kept(numba.njit(named, nogil=True, cache=True, **SETTINGS), signature)
-        with event.install_listener("numba:compile", _Notice(cached=False)):
-            return _kept(numba.njit(named, nogil=True, **SETTINGS), signature)
+def compiled(loop: Callable[..., Any], kinds: tuple[Any, ...], helpers: Sequence[Callable[..., Any]]) -> Any:
+    """Numba's `CFunc`, for the kinds of argument that `Kernel` has found."""
+    for function in {loop, *helpers} - _registered:
+        register_jitable(forceinline=True, **SETTINGS)(function)
+        _registered.add(function)
+    arguments = types.Tuple([_type_of(kind) for kind in kinds])
+
+    def read(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
+        words = (_word(builder, values[0], place) for place in itertools.count())
+        return _value(context, builder, arguments, words)
+
+    @intrinsic
+    def arguments_in(context: Any, table: Any) -> Any:
+        return arguments(table), read
+
+    def entry(table: Any) -> None:
+        loop(*arguments_in(table))
+
+    return numba.cfunc(types.void(types.voidptr), **SETTINGS)(entry)
 
 
-def _kept(dispatcher: Any, signature: tuple[numba.types.Type, ...]) -> Callable[..., Any]:
-    """The code lives only as long as its dispatcher."""
-    code = functools.partial(dispatcher.compile(signature))
-    code.dispatcher = dispatcher  # type: ignore[attr-defined]
-    return code
+def object_file(function: Any, target: binding.TargetMachine, name: str) -> bytes | None:
+    """With the function under this name; `None` if it calls into Numba or Python, and so cannot stand alone."""
+    module = binding.parse_assembly(function.inspect_llvm())
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != function.native_name:
+            value.linkage = "internal"
+    module.get_function(function.native_name).name = name
+    builder = binding.create_pass_builder(target, binding.create_pipeline_tuning_options())
+    passes = binding.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, builder)
+    needed = [value.name for value in (*module.functions, *module.global_variables) if value.is_declaration]
+    return target.emit_object(module) if all(name.startswith("llvm.") for name in needed) else None
 
 
-def _type_of(value: Any) -> numba.types.Type:
-    """One version serves read-only arrays too, and matrices in any layout."""
-    if isinstance(value, np.ndarray):
-        is_plain = value.ndim == 1 and value.flags.c_contiguous
-        return numba.typeof(value).copy(layout="C" if is_plain else "A", readonly=False)
-    if isinstance(value, tuple):
-        return numba.types.BaseTuple.from_types(list(map(_type_of, value)), type(value))
-    return numba.typeof(value)
+def _type_of(kind: Any) -> Any:
+    if isinstance(kind, ArrayKind):
+        if kind.lanes and not kind.contiguous:
+            raise ValueError("lanes must be in C order")
+        dtype = np.dtype([("lanes", kind.dtype, (kind.lanes,))]) if kind.lanes else kind.dtype
+        element: Any = numba.from_dtype(dtype)
+        return types.Array(element, kind.dimensions, "C" if kind.contiguous else "A")
+    if isinstance(kind, tuple):
+        return types.BaseTuple.from_types([_type_of(item) for item in kind[1:]], kind[0])
+    return types.none if kind is None else getattr(types, kind)
 
 
-def _named_for(loop: Any, signature: tuple[numba.types.Type, ...]) -> Callable[..., Any]:
-    """A copy whose name, and so whose files in the cache, belong to these types, this source and this processor.
-
-    Numba numbers a function's versions as they come, so processes that start together could mix them up. And it does
-    not notice a change in another file than the function's own.
-    """
-    copy = python_types.FunctionType(loop.__code__, loop.__globals__, loop.__name__)
-    digest = hashlib.sha256(repr(signature).encode() + _surroundings()).hexdigest()
-    copy.__qualname__ = f"{loop.__name__}_{digest[:16]}"
-    return copy
+def _word(builder: ir.IRBuilder, address: ir.Value, place: int) -> ir.Value:
+    cast = builder.inttoptr if address.type == WORD else builder.bitcast
+    return builder.load(builder.gep(cast(address, WORD.as_pointer()), [WORD(place)]), align=1)
 
 
-@functools.cache
-def _surroundings() -> bytes:
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    processor = llvmlite.binding.get_host_cpu_name(), numba.core.codegen.get_host_cpu_features()
-    versions = numba.__version__, os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
-    return hashlib.sha256(b"".join(sources) + repr((processor, versions)).encode()).digest()
-
-
-class _Notice(event.Listener):
-    """Numba raises this event only for what it has not found in the cache."""
-
-    def __init__(self, cached: bool) -> None:
-        self._cached = cached
-
-    def on_start(self, _: event.Event) -> None:
-        _announce(self._cached)
-
-    def on_end(self, _: event.Event) -> None:
-        pass
-
-
-@functools.cache
-def _announce(cached: bool) -> None:
-    later = "Later runs reuse them" if cached else "To keep them, set NUMBA_CACHE_DIR to a folder that can be written"
-    logging.getLogger("qlbig").warning("qlbig is compiling its kernels, which takes a few seconds. %s.", later)
+def _value(context: Any, builder: ir.IRBuilder, kind: Any, words: Iterator[ir.Value]) -> ir.Value:
+    if isinstance(kind, types.BaseTuple):
+        return context.make_tuple(builder, kind, [_value(context, builder, item, words) for item in kind])
+    if kind == types.none:
+        return context.get_dummy_value()
+    if not isinstance(kind, types.Array):
+        return builder.bitcast(next(words), context.get_value_type(kind))
+    fields, array = builder.add(next(words), WORD(object.__basicsize__)), context.make_array(kind)(context, builder)
+    shape, strides = (
+        [_word(builder, _word(builder, fields, field), axis) for axis in range(kind.ndim)] for field in (SHAPE, STRIDES)
+    )
+    data = builder.inttoptr(_word(builder, fields, DATA), array.data.type)
+    populate_array(array, data, shape, strides, context.get_abi_sizeof(context.get_data_type(kind.dtype)), None)
+    return array._getvalue()

@@ -1,39 +1,29 @@
-"""A loop with its formula, and the choice between the two. Nothing here imports Numba before a loop is run."""
+"""A loop with its formula, and the choice between the two. Numba is imported only to compile what is not yet cached."""
 
 from __future__ import annotations
 
 import functools
-import importlib
 import importlib.util
-from collections.abc import Callable, Hashable, Sequence
+import os
+import struct
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from qlbig.kernels.lanes import as_vectors
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Loading Numba and the cached loops takes this many nominal nanoseconds, and this much memory.
-START_WORK, START_BYTES = 3e8, 110 * 2**20
+# Loading LLVM and the cached loops takes this many nominal nanoseconds, and this much memory.
+START_WORK, START_BYTES = 5e7, 48 * 2**20
 
 HELPERS: list[Callable[..., Any]] = []
 
 
 @functools.cache
 def can_compile() -> bool:
-    """Whether Numba is installed and loads. It refuses a NumPy that is newer than it knows."""
-    try:
-        return not importlib.import_module("numba").config.DISABLE_JIT
-    except (ImportError, OSError):
-        return False
-
-
-@functools.cache
-def is_installed() -> bool:
-    """For plans, which must not pay for the import."""
-    return importlib.util.find_spec("numba") is not None
+    """Whether Numba is installed, and not switched off."""
+    return os.environ.get("NUMBA_DISABLE_JIT", "0") == "0" and importlib.util.find_spec("numba") is not None
 
 
 def helper(function: Function) -> Function:
@@ -45,43 +35,60 @@ def helper(function: Function) -> Function:
 def kernel(formula: Callable[..., Any]) -> Callable[[Callable[..., Any]], Kernel]:
     """Decorates a loop that does what `formula` does, with the same arguments.
 
-    These are numbers, `None`, arrays and named tuples of those. A loop allocates nothing, and checks no index.
+    These are numbers, `None`, arrays and named tuples of those. A loop returns, allocates and raises nothing, and
+    checks no index.
     """
     return lambda loop: Kernel(loop, formula)
+
+
+class ArrayKind(NamedTuple):
+    """What compiled code depends on in an array. `lanes` is 0 unless the loop takes it as `Lanes`."""
+
+    dtype: np.dtype
+    dimensions: int
+    contiguous: bool
+    lanes: int
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
     loop: Callable[..., Any]
     formula: Callable[..., Any]
-    _compiled: dict[Hashable, Callable[..., Any]] = field(default_factory=dict, init=False)
+    _code: dict[tuple[Any, ...], Callable[[bytes], None] | None] = field(default_factory=dict, init=False)
 
-    def __call__(self, *arguments: Any, compiled: bool) -> Any:
-        """`compiled` says whether the problem is large enough to repay loading Numba."""
-        function, arguments = self.ready(arguments, compiled)
-        return function(*arguments)
+    def __call__(self, *arguments: Any, compiled: bool) -> None:
+        """`compiled` says whether the problem is large enough to repay loading machine code."""
+        if compiled and can_compile():
+            words: list[int] = []
+            pairs = zip(arguments, self._annotations, strict=True)
+            kinds = tuple([_kind(argument, annotation, words) for argument, annotation in pairs])
+            if kinds not in self._code:
+                from qlbig.kernels.cache import machine_code
 
-    def ready(self, arguments: Sequence[Any], compiled: bool) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        """The function to call, and the arguments in the form that it takes."""
-        if not compiled or not can_compile():
-            return self.formula, tuple(arguments)
-        pairs = zip(arguments, self._takes_lanes, strict=True)
-        arguments = tuple(as_vectors(argument) if lanes else argument for argument, lanes in pairs)
-        kinds = _kind(arguments)
-        if kinds not in self._compiled:
-            from qlbig.kernels.compiler import compiled_for
-
-            self._compiled[kinds] = compiled_for(self.loop, arguments, HELPERS)
-        return self._compiled[kinds], arguments
+                self._code[kinds] = machine_code(self.loop, kinds, HELPERS)
+            if code := self._code[kinds]:
+                return code(struct.pack(f"{len(words)}q", *words))
+        self.formula(*arguments)
 
     @functools.cached_property
-    def _takes_lanes(self) -> list[bool]:
-        """The modules of loops keep their annotations as text."""
-        return [kind == "Lanes" for name, kind in self.loop.__annotations__.items() if name != "return"]
+    def _annotations(self) -> list[str]:
+        """The modules of loops keep them as text."""
+        return [kind for name, kind in self.loop.__annotations__.items() if name != "return"]
 
 
-def _kind(value: Any) -> Any:
-    """All that the compiled code depends on."""
+def _kind(value: Any, annotation: str, words: list[int]) -> Any:
+    """All that the code depends on. The words that it reads are appended: numbers, and the addresses of arrays."""
     if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.ndim == 1 and value.flags.c_contiguous
-    return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value)
+        words.append(id(value))
+        if annotation == "Lanes":
+            return ArrayKind(value.dtype, 1, value.flags.c_contiguous, value.shape[1])
+        return ArrayKind(value.dtype, value.ndim, value.ndim == 1 and value.flags.c_contiguous, 0)
+    if isinstance(value, tuple):
+        return type(value), *[_kind(item, "", words) for item in value]
+    if value is None:
+        return None
+    if isinstance(value, float):
+        words.append(int(np.float64(value).view(np.int64)))
+        return "float64"
+    words.append(value)
+    return "uint64" if annotation == "Row" else "int64"

@@ -6,7 +6,6 @@ functions below say what it may do with them; `simd.py` gives the machine code f
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,9 @@ from numpy.typing import DTypeLike
 
 Lanes = np.ndarray
 """Rows by lanes, in C order. Numbers that differ from lane to lane are such a block of one row."""
+
+Row = int
+"""A row's number. Loops take it unsigned, which spares them a test for negative indices."""
 
 Vector = Any
 """One row of such a block."""
@@ -39,11 +41,6 @@ def lane_dots(x: Lanes, y: Lanes) -> np.ndarray:
     return np.einsum("il,il->l", x.conj(), y, dtype=np.result_type(x, y, float))
 
 
-def as_vectors(block: Lanes) -> np.ndarray:
-    """With the width in its type, where the compiler can see it."""
-    return block.view(_vector_type(block.dtype, block.shape[1])).ravel()
-
-
 def row(block: Lanes, index: int) -> Vector:
     return block[index]
 
@@ -64,8 +61,3 @@ def conj(vector: Vector) -> Vector:
 
 def prefetch(block: Lanes, index: int) -> None:
     """Says that this row will soon be read."""
-
-
-@functools.cache
-def _vector_type(dtype: np.dtype, width: int) -> np.dtype:
-    return np.dtype([("lanes", dtype, (width,))])

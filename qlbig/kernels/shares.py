@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qlbig.kernels.kernel import Kernel
-from qlbig.kernels.lanes import Lanes, as_vectors, new_lanes
+from qlbig.kernels.lanes import Lanes
 from qlbig.runtime import threads
 
 # A row costs a kernel about as much as this many of its entries.
@@ -36,14 +36,13 @@ class Shares:
         return cls((0, *np.searchsorted(work, total * np.arange(1, count) / count).tolist(), size), compiled)
 
     def run(self, kernel: Kernel, *arguments: Any) -> None:
-        function, (_, _, *ready) = kernel.ready((0, 0, *arguments), self.compiled)
-        threads.side_by_side([partial(function, *rows, *ready) for rows in pairwise(self.cuts)])
+        threads.side_by_side(
+            [partial(kernel, *rows, *arguments, compiled=self.compiled) for rows in pairwise(self.cuts)]
+        )
 
     def sums(self, kernel: Kernel, *arguments: Any, like: Lanes, count: int = 1) -> np.ndarray:
         """For a kernel whose last argument takes `count` sums over its rows, each with the lanes of `like`."""
-        sums = new_lanes((len(self.cuts) - 1) * count, like.shape[1], np.result_type(like, float))
-        function, (_, _, *ready, _) = kernel.ready((0, 0, *arguments, sums), self.compiled)
-        slots = sums if function is kernel.formula else as_vectors(sums)
-        shares = enumerate(pairwise(self.cuts))
-        threads.side_by_side([partial(function, *rows, *ready, slots[count * index :]) for index, rows in shares])
-        return sums.reshape(-1, count, like.shape[1]).sum(axis=0)
+        sums = np.zeros((len(self.cuts) - 1, count, like.shape[1]), np.result_type(like, float))
+        shares = zip(pairwise(self.cuts), sums, strict=True)
+        threads.side_by_side([partial(kernel, *rows, *arguments, own, compiled=self.compiled) for rows, own in shares])
+        return sums.sum(axis=0)

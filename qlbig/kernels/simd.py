@@ -32,9 +32,6 @@ class Vector(types.Type):
         self.register = ir.VectorType(self.part, self.length)
         super().__init__(f"Vector({dtype}, {width})")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Vector, (self.numbers, self.width)
-
 
 @register_model(Vector)
 class VectorModel(models.PrimitiveModel):

@@ -13,7 +13,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
 from qlbig.kernels.kernel import helper, kernel
-from qlbig.kernels.lanes import Lanes, Vector, conj, lane_dots, row, store, zeros_for
+from qlbig.kernels.lanes import Lanes, Row, Vector, conj, lane_dots, row, store, zeros_for
+
+# Steps through the entries. They are unsigned, as the indices are, so the second wraps round to −1.
+ONE, BACK = np.uint64(1), np.uint64(2**64 - 1)
 
 
 class Entries(NamedTuple):
@@ -29,7 +32,7 @@ class Entries(NamedTuple):
         starts, columns = (part.view(f"u{part.itemsize}") for part in (matrix.indptr, matrix.indices))
         return cls(starts, columns, matrix.data, mass)
 
-    def rows(self, first: int, last: int, values: np.ndarray, width: int) -> sp.csr_array:
+    def rows(self, first: Row, last: Row, values: np.ndarray, width: int) -> sp.csr_array:
         """These rows of the matrix or of the mass, whichever has the values, for SciPy."""
         starts, columns = (part.view(f"i{part.itemsize}") for part in (self.starts[first : last + 1], self.columns))
         own = slice(starts[0], starts[-1])
@@ -41,17 +44,17 @@ class Diagonal(NamedTuple):
     mass: np.ndarray
 
 
-def _times(first: int, last: int, entries: Entries, shifts: Lanes | None, x: Lanes) -> np.ndarray:
+def _times(first: Row, last: Row, entries: Entries, shifts: Lanes | None, x: Lanes) -> np.ndarray:
     product = entries.rows(first, last, entries.matrix, len(x)) @ x
     return product if entries.mass is None else product + shifts * (entries.rows(first, last, entries.mass, len(x)) @ x)
 
 
-def _pivots(first: int, last: int, diagonal: Diagonal, shifts: Lanes) -> np.ndarray:
+def _pivots(first: Row, last: Row, diagonal: Diagonal, shifts: Lanes) -> np.ndarray:
     return diagonal.matrix[first:last, None] + shifts * diagonal.mass[first:last, None]
 
 
 def _substituted(
-    first: int, last: int, part: Entries, diagonal: Diagonal, shifts: Lanes, b: Lanes, lower: bool
+    first: Row, last: Row, part: Entries, diagonal: Diagonal, shifts: Lanes, b: Lanes, lower: bool
 ) -> Lanes:
     """(diagonal + part)⁻¹ b, with the part's columns from `first` up to `last`."""
     width = int(part.columns.max(initial=last)) + 1
@@ -67,20 +70,33 @@ def _substituted(
 
 
 @helper
-def _row_times(entries: Entries, mass: np.ndarray | None, shift: Vector, x: Lanes, i: int) -> Vector:
-    """The compiler drops a branch only for an argument that is `None`, so the mass is one of its own."""
+def _row_times(entries: Entries, mass: np.ndarray | None, shift: Vector, x: Lanes, i: Row, step: np.uint64) -> Vector:
+    """Row i of the shifted pencil times x, with its entries taken in the direction of `step`.
+
+    The compiler drops a branch only for an argument that is `None`, so the mass is one of its own.
+    """
     starts, columns, matrix, _ = entries
-    total = zeros_for(matrix, x)
+    k, end = np.uint64(starts[i]), np.uint64(starts[i + ONE])
+    if step != ONE:
+        k, end = end - ONE, k - ONE
+    # Entries go in pairs, to sums of their own, since each addition must wait for the one before it.
+    even = odd = even_mass = odd_mass = zeros_for(matrix, x)
+    if (end - k) & ONE:
+        even = matrix[k] * row(x, columns[k])
+        if mass is not None:
+            even_mass = mass[k] * row(x, columns[k])
+        k += step
+    while k != end:
+        first, second = row(x, columns[k]), row(x, columns[k + step])
+        odd = odd + matrix[k] * first
+        even = even + matrix[k + step] * second
+        if mass is not None:
+            odd_mass = odd_mass + mass[k] * first
+            even_mass = even_mass + mass[k + step] * second
+        k += step + step
     if mass is None:
-        for k in range(starts[i], starts[i + 1]):
-            total = total + matrix[k] * row(x, columns[k])
-        return total
-    of_mass = zeros_for(mass, x)
-    for k in range(starts[i], starts[i + 1]):
-        neighbour = row(x, columns[k])
-        total = total + matrix[k] * neighbour
-        of_mass = of_mass + mass[k] * neighbour
-    return total + shift * of_mass
+        return even + odd
+    return even + odd + shift * (even_mass + odd_mass)
 
 
 @helper
@@ -89,31 +105,31 @@ def _over_pivot(vector: Vector, diagonal: Diagonal, shift: Vector, i: int) -> Ve
     return vector * (np.float32(1) / (diagonal.matrix[i] + shift * diagonal.mass[i]))
 
 
-def _multiply(first: int, last: int, entries: Entries, x: Lanes, y: Lanes) -> None:
+def _multiply(first: Row, last: Row, entries: Entries, x: Lanes, y: Lanes) -> None:
     y[first:last] = _times(first, last, entries, None, x)
 
 
 @kernel(_multiply)
-def multiply(first: int, last: int, entries: Entries, x: Lanes, y: Lanes) -> None:
+def multiply(first: Row, last: Row, entries: Entries, x: Lanes, y: Lanes) -> None:
     """y = matrix x."""
     for i in range(first, last):
-        store(y, i, _row_times(entries, None, None, x, i))
+        store(y, i, _row_times(entries, None, None, x, i, ONE))
 
 
-def _add_product(first: int, last: int, entries: Entries, x: Lanes, y: Lanes) -> None:
+def _add_product(first: Row, last: Row, entries: Entries, x: Lanes, y: Lanes) -> None:
     y[first:last] += _times(first, last, entries, None, x)
 
 
 @kernel(_add_product)
-def add_product(first: int, last: int, entries: Entries, x: Lanes, y: Lanes) -> None:
+def add_product(first: Row, last: Row, entries: Entries, x: Lanes, y: Lanes) -> None:
     """y += matrix x."""
     for i in range(first, last):
-        store(y, i, row(y, i) + _row_times(entries, None, None, x, i))
+        store(y, i, row(y, i) + _row_times(entries, None, None, x, i, ONE))
 
 
 def _shifted_product(
-    first: int,
-    last: int,
+    first: Row,
+    last: Row,
     entries: Entries,
     lumped: np.ndarray,
     shifts: Lanes,
@@ -129,8 +145,8 @@ def _shifted_product(
 
 @kernel(_shifted_product)
 def shifted_product(
-    first: int,
-    last: int,
+    first: Row,
+    last: Row,
     entries: Entries,
     lumped: np.ndarray,
     shifts: Lanes,
@@ -142,7 +158,7 @@ def shifted_product(
     """y = (matrix + shift · (mass + diag(lumped))) x, with wᴴ y and yᴴ y."""
     shift, with_w, with_itself = row(shifts, 0), row(dots, 0), row(dots, 1)
     for i in range(first, last):
-        product = _row_times(entries, entries.mass, shift, x, i) + shift * lumped[i] * row(x, i)
+        product = _row_times(entries, entries.mass, shift, x, i, ONE) + shift * lumped[i] * row(x, i)
         store(y, i, product)
         with_w = with_w + conj(row(w, i)) * product
         with_itself = with_itself + conj(product) * product
@@ -150,13 +166,13 @@ def shifted_product(
     store(dots, 1, with_itself)
 
 
-def _divide(first: int, last: int, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes, dots: Lanes) -> None:
+def _divide(first: Row, last: Row, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes, dots: Lanes) -> None:
     x[first:last] = b[first:last] / _pivots(first, last, diagonal, shifts)
     dots[0] = lane_dots(b[first:last], x[first:last])
 
 
 @kernel(_divide)
-def divide(first: int, last: int, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes, dots: Lanes) -> None:
+def divide(first: Row, last: Row, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes, dots: Lanes) -> None:
     """x = diagonal⁻¹ b, with bᴴ x."""
     shift, dot = row(shifts, 0), row(dots, 0)
     for i in range(first, last):
@@ -165,33 +181,33 @@ def divide(first: int, last: int, diagonal: Diagonal, shifts: Lanes, b: Lanes, x
     store(dots, 0, dot)
 
 
-def _sweep_down(first: int, last: int, lower: Entries, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes) -> None:
+def _sweep_down(first: Row, last: Row, lower: Entries, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes) -> None:
     x[first:last] = _substituted(first, last, lower, diagonal, shifts, b[first:last], lower=True)
 
 
 @kernel(_sweep_down)
-def sweep_down(first: int, last: int, lower: Entries, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes) -> None:
+def sweep_down(first: Row, last: Row, lower: Entries, diagonal: Diagonal, shifts: Lanes, b: Lanes, x: Lanes) -> None:
     """x = (diagonal + lower)⁻¹ b: a forward sweep that starts from zero."""
     shift = row(shifts, 0)
     for i in range(first, last):
-        store(x, i, _over_pivot(row(b, i) - _row_times(lower, lower.mass, shift, x, i), diagonal, shift, i))
+        store(x, i, _over_pivot(row(b, i) - _row_times(lower, lower.mass, shift, x, i, ONE), diagonal, shift, i))
 
 
-def _leftover(first: int, last: int, upper: Entries, shifts: Lanes, x: Lanes, r: Lanes) -> None:
+def _leftover(first: Row, last: Row, upper: Entries, shifts: Lanes, x: Lanes, r: Lanes) -> None:
     r[first:last] = -_times(first, last, upper, shifts, x)
 
 
 @kernel(_leftover)
-def leftover(first: int, last: int, upper: Entries, shifts: Lanes, x: Lanes, r: Lanes) -> None:
+def leftover(first: Row, last: Row, upper: Entries, shifts: Lanes, x: Lanes, r: Lanes) -> None:
     """r = −upper x, which is the residual after `sweep_down`."""
     shift = row(shifts, 0)
     for i in range(first, last):
-        store(r, i, np.float32(-1) * _row_times(upper, upper.mass, shift, x, i))
+        store(r, i, np.float32(-1) * _row_times(upper, upper.mass, shift, x, i, ONE))
 
 
 def _sweep_up(
-    first: int,
-    last: int,
+    first: Row,
+    last: Row,
     lower: Entries,
     upper: Entries,
     diagonal: Diagonal,
@@ -209,8 +225,8 @@ def _sweep_up(
 
 @kernel(_sweep_up)
 def sweep_up(
-    first: int,
-    last: int,
+    first: Row,
+    last: Row,
     lower: Entries,
     upper: Entries,
     diagonal: Diagonal,
@@ -221,8 +237,13 @@ def sweep_up(
 ) -> None:
     """x = (diagonal + upper)⁻¹ (b − lower x): a backward sweep, with bᴴ x."""
     shift, dot = row(shifts, 0), row(dots, 0)
-    for i in range(last - 1, first - 1, -1):
-        rest = row(b, i) - _row_times(lower, lower.mass, shift, x, i) - _row_times(upper, upper.mass, shift, x, i)
+    for place in range(first, last):
+        i = last - ONE - (place - first)
+        rest = (
+            row(b, i)
+            - _row_times(lower, lower.mass, shift, x, i, BACK)
+            - _row_times(upper, upper.mass, shift, x, i, BACK)
+        )
         store(x, i, _over_pivot(rest, diagonal, shift, i))
         dot = dot + np.float64(1) * conj(row(b, i)) * row(x, i)
     store(dots, 0, dot)

@@ -1,35 +1,33 @@
-"""CG or GMRES, preconditioned by algebraic multigrid or by the diagonal."""
+"""The iterative back ends: CG or BiCGStab, preconditioned by algebraic multigrid or by the diagonal."""
 
 from __future__ import annotations
 
 import math
-import threading
 from abc import abstractmethod
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg, gcrotmk
 
-from qlbig.linsolve.base import Backend, Breakdown, Costs, Solve, shifted
-from qlbig.linsolve.coarsening import coarsening_for, local_order, nodes_of, roughness, row_magnitudes
-from qlbig.linsolve.multigrid import Cycle, Hierarchy
-from qlbig.linsolve.stencil import Stencil, is_banded
+from qlbig.kernels import kernel
+from qlbig.kernels.lanes import lane_count
+from qlbig.linsolve.base import Backend, Breakdown, Costs, Solve
+from qlbig.linsolve.coarsening import coarsening_for, roughness, row_magnitudes
+from qlbig.linsolve.iteration import TIGHTEST, LaneSystems, Preconditioner
+from qlbig.linsolve.levels import Mass, Whole
+from qlbig.linsolve.multigrid import Hierarchy, Pivots, Scales
 from qlbig.linsolve.structure import structure_of
+from qlbig.matrices.ordering import sampled_rows
 from qlbig.matrices.pencil import Pencil
+from qlbig.matrices.renumbered import Packing
 from qlbig.runtime.memory import return_freed_memory
-from qlbig.runtime.rows import norm
-from qlbig.runtime.types import Block, Matrix
-
-Preconditioner = Callable[[np.ndarray], np.ndarray]
+from qlbig.runtime.types import Block
 
 # A working cycle gains a digit every two or three iterations, so this many mean that it does not work.
 MAX_ITERATIONS = 120
-GMRES_RESTART = 20
-# Beyond this the recurrences only chase rounding; the outer method corrects what is left.
-TIGHTEST = 1e-12
 # An unfinished solve that has come this far still gives the outer method a useful vector.
 USEFUL = 1e-3
 # Solves start tight and end loose, and gain this many digits on average.
@@ -38,10 +36,25 @@ TYPICAL_DIGITS = 5
 PRIOR_DIGITS = 20
 # The residual of a smooth right-hand side rises before it falls; a solve is forgiven this many digits for that.
 HEAD_START = 2
+# A step of the rational Krylov method fills about this share of the lanes.
+FILLED = 0.75
+# Without Numba the kernels' formulas take this many times as long.
+FORMULA_WORK = 20
+# The bytes that the lanes of an iteration and its cycle take for each row.
+CG_BYTES, BICGSTAB_BYTES = 300, 420
+
+
+@dataclass(frozen=True)
+class Built:
+    """What all shifts share."""
+
+    packing: Packing
+    whole: Whole
+    inverse: Preconditioner
 
 
 class Iterative(Backend):
-    """Solves column by column, and learns how many iterations a digit takes.
+    """Solves several columns in one pass, each with its own shift, and learns how many iterations a digit takes.
 
     Attributes:
         patience: The iterations for each digit beyond which a solve raises `Breakdown`, as another back end is better.
@@ -49,88 +62,131 @@ class Iterative(Backend):
 
     title: str
     iterative = True
+    concurrent = False  # it shares out the rows among the threads itself
     most_iterations = MAX_ITERATIONS
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil)
         self.patience = math.inf
         self._system = pencil
-        self._banded = is_banded(pencil.matrix)
-        self._observed: list[tuple[int, int]] = []  # whole numbers, whose sum does not depend on the threads' order
+        self._built: Built | None = None
+        self._digits, self._iterations = 0.0, 0
+
+    def holds_memory(self) -> bool:
+        return self._built is not None
+
+    def release(self) -> None:
+        self._built = None
+
+    def try_again(self) -> bool:
+        gave_up_early = self.patience < math.inf
+        self.patience = math.inf
+        return gave_up_early
+
+    def rate(self) -> float:
+        """The iterations for each digit."""
+        expected = PRIOR_DIGITS * self._expected_rate() * self._coupling
+        return (expected + self._iterations) / (PRIOR_DIGITS + self._digits)
+
+    def prepare(self, shift: complex) -> Solve:
+        return lambda block, tolerances: self.solve([shift] * block.shape[1], block, tolerances)
+
+    @np.errstate(all="ignore")
+    def solve(self, shifts: Sequence[complex], block: Block, tolerances: np.ndarray) -> Block:
+        if self._built is None:
+            self._built = self._build()
+            return_freed_memory()
+        if self._system is self.pencil:
+            return self._solved(np.array(shifts), block, tolerances)
+        return self.pencil.in_own_units(lambda given: self._solved(np.array(shifts), given, tolerances))(block)
 
     @abstractmethod
     def _expected_rate(self) -> float: ...
 
+    @abstractmethod
+    def _inverse(self, matrix: sp.csr_array, mass: Mass, packing: Packing) -> Preconditioner: ...
+
     @cached_property
     def _coupling(self) -> float:
-        """A row's magnitudes over twice its diagonal: 1 for diffusion. A Jacobi step is shorter by this factor."""
-        sample = np.random.default_rng(0).integers(self.pencil.rows.total, size=256)
-        sums, diagonal = row_magnitudes(self.pencil.matrix[sample]), np.abs(self.pencil.matrix.diagonal()[sample])
+        """A row's magnitudes over twice its diagonal: 1 for diffusion. A sweep gains less by about this factor."""
+        rows, sample = sampled_rows(self.pencil.matrix)
+        sums, diagonal = row_magnitudes(sample), np.abs(sample[np.arange(len(rows)), rows])
         return float(np.median(np.divide(sums, 2 * diagonal, out=np.ones(len(sums)), where=diagonal > 0)))
 
-    def rate(self) -> float:
-        """The iterations for each digit."""
-        digits, iterations = np.sum([(0, 0), *self._observed], axis=0)
-        return float((PRIOR_DIGITS * self._expected_rate() * self._coupling + iterations) / (PRIOR_DIGITS + digits))
-
     def _column_work(self, iteration: float) -> float:
-        """From that of one real iteration. GMRES orthogonalises besides."""
-        extra = 0 if self.pencil.hermitian else 8 * self.pencil.rows.total
-        return (1 if self.pencil.real else 2) * (iteration + extra) * TYPICAL_DIGITS * self.rate()
+        """From that of one iteration on all lanes."""
+        work = iteration * TYPICAL_DIGITS * self.rate() / (FILLED * lane_count(self.pencil.dtype))
+        return work if kernel.can_compile() else FORMULA_WORK * work
 
-    def _passing(self) -> int:
-        """Two threads' vectors."""
-        return (
-            2
-            * (6 if self.pencil.hermitian else 6 + 2 * GMRES_RESTART)
-            * self.pencil.dtype.itemsize
-            * self.pencil.rows.total
-        )
+    def _build(self) -> Built:
+        renumbered = self._system.renumbered
+        matrix, mass = renumbered.matrix, renumbered.mass
+        if mass is None:
+            mass = np.ones(matrix.shape[0])
+        elif mass.nnz == np.count_nonzero(mass.diagonal()):
+            mass = mass.diagonal()
+        return Built(renumbered.packing, Whole.of(matrix, mass), self._inverse(matrix, mass, renumbered.packing))
 
-    def _solver(self, matrix: Matrix, precondition: Preconditioner, shift: complex, order: np.ndarray | slice) -> Solve:
-        """For a matrix whose unknowns stand in this order."""
-        symmetric = self._system.hermitian and not isinstance(shift, complex)
+    def _solved(self, shifts: np.ndarray, block: Block, tolerances: np.ndarray) -> Block:
+        dtype, rows = np.result_type(self.pencil.dtype, block), self._system.rows
+        solution = np.empty((len(block), len(shifts)), np.result_type(dtype, shifts), order="F")
+        sizes = np.resize(rows.norms(block), len(shifts))
+        # Large shifts converge sooner, so alike ones share a pass. Real columns with real shifts stay real.
+        ordered = np.argsort(np.abs(shifts), kind="stable")
+        stays_real = (shifts[ordered].imag == 0) & (dtype.kind == "f")
+        for kind, columns in ((float, ordered[stays_real]), (complex, ordered[~stays_real])):
+            for first in range(0, len(columns), lane_count(kind)):
+                batch = columns[first : first + lane_count(kind)]
+                self._solve_batch(
+                    batch, shifts[batch], block, sizes[batch], tolerances[batch], np.dtype(kind), solution
+                )
+        return solution
 
-        def solve(block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-            solution = np.empty(block.shape, matrix.dtype, order="F")
-            for column, tolerance in enumerate(np.maximum(tolerances, TIGHTEST)):
-                target = block[:, column][order].astype(matrix.dtype, copy=False)
-                solution[:, column][order] = self._iterate(matrix, precondition, target, tolerance, symmetric)
-            return solution
-
-        return solve
-
-    def _iterate(
-        self, matrix: Matrix, precondition: Preconditioner, target: Block, tolerance: float, symmetric: bool
-    ) -> Block:
-        iterations, size = 0, norm(target)
-
-        def counted(vector: np.ndarray) -> np.ndarray:
-            nonlocal iterations
-            iterations += 1
-            return precondition(vector)
-
-        def watch(solution: np.ndarray) -> None:
-            if iterations > HEAD_START * self.patience and not (symmetric and iterations % 4):
-                digits = -np.log10(norm(target - matrix @ solution) / size)
-                if not iterations <= self.patience * (HEAD_START + digits):
-                    raise Breakdown(f"{self.title} converges slowly")
-
-        settings = {
-            "rtol": tolerance,
-            "M": LinearOperator(matrix.shape, counted, dtype=matrix.dtype),
-            "callback": watch,
-        }
-        # This is restarted GMRES in its flexible form, which rounding inside the preconditioner cannot mislead.
-        methods = [partial(gcrotmk, m=GMRES_RESTART, k=0, maxiter=self.most_iterations // GMRES_RESTART)]
-        for method in [partial(cg, maxiter=self.most_iterations), *methods] if symmetric else methods:
-            with np.errstate(all="ignore"), suppress(ValueError):  # raised on NaN
-                solution, unfinished = method(matrix, target, **settings)
-                reached = norm(target - matrix @ solution) / size if unfinished else tolerance
-                if reached <= max(USEFUL, tolerance) and np.isfinite(solution).all():
-                    self._observed.append((round(-np.log10(max(reached, tolerance))), iterations))
-                    return solution
+    def _solve_batch(
+        self,
+        columns: np.ndarray,
+        shifts: np.ndarray,
+        block: Block,
+        sizes: np.ndarray,
+        tolerances: np.ndarray,
+        dtype: np.dtype,
+        solution: Block,
+    ) -> None:
+        built = self._built
+        assert built is not None
+        width = lane_count(dtype) if built.packing.shares.compiled and kernel.can_compile() else len(columns)
+        lanes = np.resize(shifts if dtype.kind == "c" else shifts.real, (1, width)).astype(dtype)
+        sizes = np.maximum(sizes, np.finfo(float).tiny)
+        hermitian = self._system.hermitian and not shifts.imag.any()
+        for method in [LaneSystems.conjugate_gradients] * hermitian + [LaneSystems.bicgstab]:
+            systems = LaneSystems(built.whole, built.packing.shares, self._system.rows, lanes, dtype, built.inverse)
+            built.packing.pack(block, columns % block.shape[1], 1 / sizes, systems.r)
+            if self._converges(method(systems), np.maximum(tolerances, TIGHTEST)):
+                return built.packing.unpack(systems.x, columns, sizes, solution)
+            del systems
         raise Breakdown(f"{self.title} did not converge in {self.most_iterations} iterations")
+
+    def _converges(self, iteration: Iterator[np.ndarray], tolerances: np.ndarray) -> bool:
+        needed = np.flatnonzero(np.isfinite(tolerances))
+        goals, residuals, best = tolerances[needed], np.ones(len(needed)), np.full(len(needed), np.inf)
+        count = 0
+        for count, lanes in enumerate(islice(iteration, self.most_iterations), 1):
+            residuals = lanes[needed]
+            if np.all(residuals <= goals) or not np.isfinite(residuals).all():
+                break
+            best = np.minimum(best, residuals)
+            digits = max(-np.log10(best[residuals > goals].max()), 0)
+            if count > self.patience * (HEAD_START + digits):
+                raise Breakdown(f"{self.title} converges slowly")
+        if not np.all(residuals <= np.maximum(goals, USEFUL)):
+            return False
+        self._digits -= math.log10(np.maximum(residuals, goals).min(initial=1))
+        self._iterations += count
+        return True
+
+
+def iteration_bytes(pencil: Pencil) -> int:
+    return (CG_BYTES if pencil.hermitian else BICGSTAB_BYTES) * pencil.rows.largest_share()
 
 
 class Jacobi(Iterative):
@@ -138,26 +194,27 @@ class Jacobi(Iterative):
 
     name = "jacobi"
     title = "the diagonal preconditioner"
-    most_iterations = 10 * MAX_ITERATIONS  # each takes about a tenth of a cycle's work
+    most_iterations = 10 * MAX_ITERATIONS  # each takes a fraction of a cycle's work
+
+    def costs(self) -> Costs:
+        size, entries = self.pencil.rows.total, structure_of(self.pencil).entries
+        return Costs(
+            setup=0,
+            column=self._column_work(3 * entries + 30 * size + 3e5),
+            kept=0,
+            passing=iteration_bytes(self.pencil),
+            shared=(4 + self.pencil.dtype.itemsize) * (entries + 2 * size),
+        )
+
+    def remaining_setup(self) -> float:
+        return 0.0 if self._built else 30 * self.pencil.matrix.nnz + kernel.START_WORK
 
     def _expected_rate(self) -> float:
         """An iteration carries information one link further."""
         return 1 + structure_of(self.pencil).depth / 4
 
-    def costs(self) -> Costs:
-        size, entries = self.pencil.rows.total, structure_of(self.pencil).entries
-        return Costs(
-            setup=8 * entries + 30 * size + 3e5,
-            column=self._column_work(1.5 * entries + 6 * size + 3e4),
-            kept=(4 + self.pencil.dtype.itemsize) * (entries + 2 * size),
-            passing=self._passing(),
-        )
-
-    def prepare(self, shift: complex) -> Solve:
-        matrix = shifted(self.pencil, shift)
-        diagonal = matrix.diagonal()
-        weights = 1 / np.where(diagonal == 0, np.abs(diagonal).max() or 1, diagonal)
-        return self._solver(matrix, partial(np.multiply, weights), shift, slice(None))
+    def _inverse(self, matrix: sp.csr_array, mass: Mass, packing: Packing) -> Preconditioner:
+        return Pivots(matrix, mass, packing.shares)
 
 
 class Multigrid(Iterative):
@@ -166,73 +223,33 @@ class Multigrid(Iterative):
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil)
-        self._built: tuple[Hierarchy, Stencil, np.ndarray | slice] | None = None
-        self._building = threading.Lock()
-        if (
-            pencil.original is not pencil
-        ):  # coarse spaces hold the constants, so take the units in which they are smooth
+        if pencil.original is not pencil:
+            # Coarse spaces hold the constants, so take the units in which they are smooth.
             self._system = min(pencil.original, pencil, key=lambda version: roughness(version.matrix))
-
-    def _expected_rate(self) -> float:
-        """Averaged over the poles, of which the large ones are easy."""
-        return 1.1 if self.pencil.hermitian else 1.5
 
     def costs(self) -> Costs:
         pencil, words = self.pencil, 1 if self.pencil.real else 2
         size, entries = pencil.rows.total, max(pencil.matrix.nnz, pencil.rows.total)
         stored = (1.5 if pencil.hermitian else 2.4) * entries
-        if self._built:
-            stored = sum(level.pencil.entries for level in self._built[0].levels)
+        if self._built and isinstance(self._built.inverse, Hierarchy):
+            stored = sum(level.entries for level in self._built.inverse.levels)
         copies = 1 if pencil.mass is None else 2
         return Costs(
-            setup=words * (2 * copies * stored + 40 * size) + 3e6,
-            column=self._column_work((2.2 if self._banded else 3.3) * stored + entries + 15 * size + 5e5),
-            kept=int(words * (4 * stored + 8 * entries + 16 * size)),
-            passing=self._passing(),
-            shared=int(copies * words * (4 * stored + 8 * entries) + (2 if self._banded else 6) * stored + 90 * size),
+            setup=0,
+            column=self._column_work(copies**0.5 * (2 * stored + entries) + 50 * size + 2e6),
+            kept=0,
+            passing=iteration_bytes(self.pencil),
+            shared=int((4 + 4 * copies * words) * stored + (copies - 1) * (4 + 16 * words) * entries + 70 * size),
         )
 
-    def holds_memory(self) -> bool:
-        return self._built is not None
-
-    def release(self) -> None:
-        self._built = None
-
     def remaining_setup(self) -> float:
-        """The work of building the hierarchy, and of importing pyamg."""
-        return 0.0 if self._built else (200 if self._banded else 300) * self.pencil.matrix.nnz + 1.5e8
+        return 0.0 if self._built else 150 * self.pencil.matrix.nnz + kernel.START_WORK
 
-    @np.errstate(all="ignore")
-    def prepare(self, shift: complex) -> Solve:
-        with self._building:
-            if self._built is None:
-                self._built = self._build()
-                return_freed_memory()
-        hierarchy, stencil, order = self._built
-        solve = self._solver(stencil.shifted(shift), Cycle(hierarchy, shift), shift, order)
-        if self._system is self.pencil:
-            return solve
-        return lambda block, tolerances: self.pencil.in_own_units(lambda given: solve(given, tolerances))(block)
+    def _expected_rate(self) -> float:
+        return 1.5 if self.pencil.hermitian else 1.8
 
-    def _build(self) -> tuple[Hierarchy, Stencil, np.ndarray | slice]:
-        matrix, mass = self._system.matrix, self._system.mass
-        order: np.ndarray | slice = slice(None)
-        nodes = nodes_of(matrix)
-        if not (self._banded and nodes.flags.c_contiguous):
-            order = local_order(matrix, nodes)
-            matrix, mass = (None if part is None else _reordered(part, order) for part in (matrix, mass))
-        if mass is None:
-            mass = np.ones(1)
-        elif mass.nnz == np.count_nonzero(mass.diagonal()):
-            mass = mass.diagonal()
-        hierarchy = Hierarchy(matrix, mass, coarsening_for(matrix, self._system.hermitian))
-        return hierarchy, Stencil(matrix, mass, np.float64), order
-
-
-def _reordered(matrix: sp.csr_array, order: np.ndarray) -> sp.csr_array:
-    places = np.empty(len(order), matrix.indices.dtype)
-    places[order] = np.arange(len(order))
-    rows = matrix[order]
-    rows = sp.csr_array((rows.data, places[rows.indices], rows.indptr), rows.shape)
-    rows.sort_indices()
-    return rows
+    def _inverse(self, matrix: sp.csr_array, mass: Mass, packing: Packing) -> Preconditioner:
+        scales = Scales.of(matrix, mass)
+        hierarchy = Hierarchy(scales, packing.shares.compiled)
+        hierarchy.descend(matrix / scales.matrix, mass / scales.mass, coarsening_for(matrix, self._system.hermitian))
+        return hierarchy

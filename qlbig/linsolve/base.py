@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -57,7 +57,7 @@ class Backend(ABC):
     """Whether `prepare` and its solves may run in several threads at once."""
 
     iterative = False
-    """Whether a block's columns are solved one by one anyway, so that threads may share them out."""
+    """Whether a shift takes no preparation, so that any new one is as cheap as an old one."""
 
     threads = 1
     """How many threads `prepare` may use although it runs in a worker, as the others are idle."""
@@ -72,6 +72,14 @@ class Backend(ABC):
     @abstractmethod
     def prepare(self, shift: complex) -> Solve:
         """A solver for matrix + shift · mass. Where both are real it is only ever given real blocks."""
+
+    def solve(self, shifts: Sequence[complex], block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+        """Only if it is iterative: with a finite shift for each column, as `ShiftedSolver.solve`."""
+        raise NotImplementedError
+
+    def try_again(self) -> bool:
+        """After a `Breakdown` that no other back end can mend, whether this one has more to try."""
+        return False
 
     def remaining_setup(self) -> float:
         """The work of building what all shifts share, if that is still to come."""
@@ -153,6 +161,8 @@ def mass_of(pencil: Pencil) -> sp.csr_array:
 def aligned(matrix: sp.csr_array, mass: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
     """The matrix with room for the mass's entries, and those entries in the same order."""
     parts = [part if part.has_sorted_indices else part.sorted_indices() for part in (matrix, mass)]
+    if np.array_equal(parts[0].indptr, parts[1].indptr) and np.array_equal(parts[0].indices, parts[1].indices):
+        return parts[0], parts[1].data
     # Each entry of the sum says which of the two have an entry there.
     first, second = (
         sp.csr_array((np.full(part.nnz, mark, np.int8), part.indices, part.indptr), part.shape)

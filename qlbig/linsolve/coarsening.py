@@ -7,15 +7,12 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from qlbig.matrices.ordering import node_matrix, nodes_of
 
 Coarsen = Callable[[sp.csr_array], sp.csr_array | None]
 """Gives the prolongation for a matrix with a positive diagonal, if it has one."""
 
-# Unknowns at a node: up to three displacements and three rotations.
-NODE_SIZES = (6, 5, 4, 3, 2)
-# A row takes a vector to zero if less than this share of its terms' size is left.
-VANISHING = 0.01
 # Aggregates follow the entries that oppose the diagonal by this share of it, and so do not cross a jump in a material.
 STRONG = 0.04
 # Jacobi's weight for smoothing the aggregates, over a row's sum of magnitudes, which overestimates the spectral radius.
@@ -64,37 +61,6 @@ def galerkin(matrix: sp.csr_array, prolongation: sp.csr_array) -> sp.csr_array:
 def coarse_mass(mass: sp.csr_array | np.ndarray, step: sp.csr_array) -> sp.csr_array | np.ndarray:
     """A diagonal mass stays diagonal, by lumping."""
     return galerkin(mass, step) if sp.issparse(mass) else abs(step).T @ (mass * row_magnitudes(step))
-
-
-def nodes_of(matrix: sp.csr_array) -> np.ndarray:
-    """The unknowns, a node in each row. In a system such as elasticity, moving one component alone costs nothing."""
-    size = matrix.shape[0]
-    sample = matrix[np.random.default_rng(0).integers(size, size=256)]
-    for count in (count for count in NODE_SIZES if size % count == 0):
-        for nodes in (np.arange(size).reshape(-1, count), np.arange(size).reshape(count, -1).T):
-            components = np.empty(size, np.int32)
-            components[nodes] = np.arange(count)
-            forces, terms = (
-                sp.csr_array((values, components[sample.indices], sample.indptr), (sample.shape[0], count)).toarray()
-                for values in (sample.data, np.abs(sample.data))
-            )
-            free = np.abs(forces).max(axis=1) <= VANISHING * terms.sum(axis=1)
-            if np.mean(free & terms.all(axis=1)) > 0.4:  # the rest may be at the boundary
-                return nodes
-    return np.arange(size)[:, None]
-
-
-def node_matrix(matrix: sp.csr_array, nodes: np.ndarray) -> sp.csr_array:
-    """The trace of each block that links two nodes. For elasticity that is a multiple of the Laplacian."""
-    if nodes.shape[1] == 1:
-        return matrix
-    blocks = [matrix[unknowns][:, unknowns] for unknowns in nodes.T]
-    return sum(blocks[1:], blocks[0])
-
-
-def local_order(matrix: sp.csr_array, nodes: np.ndarray) -> np.ndarray:
-    """An order of the unknowns in which neighbours are near, so that products find their operands in the cache."""
-    return nodes[reverse_cuthill_mckee(node_matrix(matrix, nodes), symmetric_mode=True)].ravel()
 
 
 def roughness(matrix: sp.csr_array) -> float:

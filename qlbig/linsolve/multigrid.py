@@ -1,110 +1,155 @@
-"""One multigrid hierarchy that serves every shift.
+"""One multigrid hierarchy that serves every shift, and its V-cycle on lanes.
 
-The coarse spaces come from the matrix alone. Each level also carries its mass, so that a new shift only takes a sum.
-The cycle is made of SciPy's products, which release the GIL; pyamg's own smoothers hold it. It runs in single
-precision, which halves its memory traffic; the iteration around it works in double and decides the accuracy.
+The coarse spaces come from the matrix alone. Each level also carries its mass, so a shift takes no preparation. The
+cycle runs in single precision, which halves its memory traffic; the iteration around it decides the accuracy.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
+from qlbig.kernels import blocks, sparse
+from qlbig.kernels.lanes import Lanes, new_lanes
+from qlbig.kernels.shares import Shares
+from qlbig.kernels.sparse import Diagonal, Entries
 from qlbig.linsolve.coarsening import Coarsen, coarse_mass, galerkin
-from qlbig.linsolve.stencil import Stencil
+from qlbig.linsolve.levels import Level, Mass, in_single
 
 # The coarsest level is inverted densely, once for each shift.
 COARSEST = 100
-# Where the entries off the diagonal add up to less than this share of it, smoothing alone solves a level.
-DOMINANT = 0.6
-# Two Jacobi sweeps, each row weighted by these over the sum of its magnitudes. That scaling keeps the eigenvalues below
-# 1, and these are about the inverse roots of Chebyshev's polynomial for the upper three quarters of that range.
-DAMPINGS = (1.15, 2.4)
-# A row's sum counts as at least this many times its diagonal, so that no sweep overshoots where the diagonal dominates.
-LEAST_SUM = 1.6
 
 
 @dataclass(frozen=True)
-class Level:
-    """One level's pencil, divided by the hierarchy's scale, and the way up from the next one."""
+class Transfer:
+    """Between a level and the next coarser one.
 
-    pencil: Stencil
-    prolongation: sp.csr_array
+    Attributes:
+        collect: Completes a restricted block, where other ranks hold a part of it.
+    """
+
+    prolongation: Entries
+    restriction: Entries
+    coarse_shares: Shares
+    collect: Callable[[Lanes], None] | None = None
+
+    @classmethod
+    def of(cls, step: sp.csr_array, compiled: bool, collect: Callable[[Lanes], None] | None = None) -> Transfer:
+        step = step.astype(np.float32)
+        back = step.T.tocsr()
+        return cls(Entries.of(step), Entries.of(back), Shares.of(back.indptr, compiled), collect)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the matrix and the mass are divided by. Coarsening wants a positive diagonal, and single precision a moderate one."""
+
+    matrix: complex
+    mass: float
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array, mass: Mass) -> Scales:
+        return cls(matrix.diagonal().mean() or 1.0, largest_entry(mass) or 1.0)
+
+    def shifts(self, shifts: np.ndarray) -> Lanes:
+        return in_single(shifts * self.mass / self.matrix)
 
 
 class Hierarchy:
-    """The levels for a matrix and its mass, finest first.
+    """The levels, finest first, each but the last with its transfer.
 
     Attributes:
-        scale: The mean of the diagonal. Coarsening wants a positive one, and single precision a moderate one.
-        mass_scale: The same for the mass.
+        coarsest: The matrix and the mass below the last transfer, as arrays; `None` if the last level is only swept.
     """
 
-    def __init__(self, matrix: sp.csr_array, mass: sp.csr_array | np.ndarray, coarsen: Coarsen) -> None:
-        self.scale = matrix.diagonal().mean() or 1.0
-        self.mass_scale = float(np.abs(mass if isinstance(mass, np.ndarray) else mass.data).max(initial=0)) or 1.0
-        self.levels = levels_of(matrix / self.scale, mass / self.mass_scale, coarsen)
+    def __init__(self, scales: Scales, compiled: bool) -> None:
+        self.scales, self.compiled = scales, compiled
+        self.levels: list[Level] = []
+        self.transfers: list[Transfer] = []
+        self.coarsest: tuple[np.ndarray, np.ndarray] | None = None
 
-    def everywhere(self, holds: np.ndarray) -> bool:
-        """Whether this holds in every row of a level, those of other ranks included."""
-        return bool(holds.all())
+    def descend(self, matrix: sp.csr_array, mass: Mass, coarsen: Coarsen) -> None:
+        """Add this pencil, which is scaled already, and all coarser ones."""
+        while matrix.shape[0] > COARSEST:
+            self.levels.append(Level(matrix, mass, Shares.of(matrix.indptr, self.compiled)))
+            if (step := coarsen(matrix)) is None:
+                return
+            self.transfers.append(Transfer.of(step, self.compiled))
+            matrix, mass = galerkin(matrix, step), coarse_mass(mass, step)
+        self.coarsest = matrix.toarray(), np.diag(mass) if isinstance(mass, np.ndarray) else mass.toarray()
 
-
-def levels_of(matrix: sp.csr_array, mass: sp.csr_array | np.ndarray, coarsen: Coarsen) -> list[Level]:
-    levels = []
-    while matrix.shape[0] > COARSEST and (step := coarsen(matrix)) is not None:
-        levels.append(Level(Stencil(matrix, mass, np.float32), step.astype(np.float32)))
-        matrix, mass = galerkin(matrix, step), coarse_mass(mass, step)
-    return [*levels, Level(Stencil(matrix, mass, np.float32), sp.csr_array((0, 0)))]
+    def preconditioner(self, shifts: Lanes, scratch: Lanes) -> Cycle:
+        return Cycle(self, self.scales.shifts(shifts), scratch)
 
 
 class Cycle:
-    """A V-cycle for matrix + shift · mass, with Jacobi sweeps before and after each coarse correction."""
+    """A V-cycle with a forward Gauss-Seidel sweep on the way down and a backward one on the way up.
 
-    def __init__(self, hierarchy: Hierarchy, shift: complex) -> None:
-        self._scale = hierarchy.scale
-        self._stages: list[tuple[sp.sparray, list[np.ndarray], sp.sparray, sp.sparray]] = []
-        self._inverse: np.ndarray | None = None
-        for level in hierarchy.levels:
-            matrix = level.pencil.shifted(shift * hierarchy.mass_scale / hierarchy.scale)
-            self._dtype = matrix.dtype
-            if level.pencil.size <= COARSEST:
-                # Entries beyond single precision spoil the cycle, which the iteration around it then reports.
-                self._inverse = np.linalg.pinv(np.nan_to_num(matrix.toarray(), posinf=0, neginf=0)).astype(matrix.dtype)
-                break
-            diagonal, sums = level.pencil.magnitudes(matrix)
-            size = np.abs(diagonal)
-            total = np.maximum(size + sums, LEAST_SUM * size)
-            weights = np.divide(np.sign(diagonal).conj(), total, out=np.zeros_like(diagonal), where=total > 0)
-            self._stages.append(
-                (matrix, [damping * weights for damping in DAMPINGS], level.prolongation, level.prolongation.T)
-            )
-            if hierarchy.everywhere(sums <= DOMINANT * size):
-                break
+    It inverts a multiple of matrix + shift · mass, roughly. `scratch` is a block of the finest level that it overwrites.
+    """
 
-    def __call__(self, target: np.ndarray) -> np.ndarray:
-        return np.multiply(self._descend(target.astype(self._dtype), 0), 1 / self._scale, dtype=target.dtype)
+    def __init__(self, hierarchy: Hierarchy, shifts: Lanes, scratch: Lanes) -> None:
+        self._hierarchy, self._shifts = hierarchy, shifts
+        sizes = [(level.size, level.height) for level in hierarchy.levels]
+        if hierarchy.coarsest:
+            matrix, mass = hierarchy.coarsest
+            sizes.append(matrix.shape)
+            distinct, lanes = np.unique(shifts[0], return_inverse=True)
+            self._inverses = in_single(np.array([_inverse(matrix + shift * mass) for shift in distinct]))[lanes]
+        self._solutions = [new_lanes(height, scratch.shape[1], scratch.dtype) for _, height in sizes]
+        self._targets = [new_lanes(size, scratch.shape[1], scratch.dtype) for size, _ in sizes[1:]]
+        self._scratch = scratch
 
-    def _descend(self, target: np.ndarray, depth: int) -> np.ndarray:
-        if self._inverse is not None and depth == len(self._stages):
-            return self._inverse @ target
-        matrix, sweeps, prolongation, restriction = self._stages[depth]
+    def __call__(self, target: Lanes, depth: int = 0) -> tuple[Lanes, np.ndarray]:
+        """The solution, which holds until the next call, and this rank's part of targetᴴ solution."""
+        hierarchy, shifts, x = self._hierarchy, self._shifts, self._solutions[depth]
+        if depth == len(hierarchy.levels):
+            x[:] = np.matmul(self._inverses, target[: len(x)].T[:, :, None])[:, :, 0].T
+            return x, Shares((0, len(x)), compiled=False).sums(blocks.inner, target, x, like=x)[0]
+        level = hierarchy.levels[depth]
+        level.shares.run(sparse.sweep_down, level.lower, level.diagonal, shifts, target, x)
+        if depth < len(hierarchy.transfers):
+            transfer, coarse = hierarchy.transfers[depth], self._targets[depth]
+            residual = self._scratch if level.size <= len(self._scratch) else np.empty_like(x)
+            level.refresh(x)
+            level.shares.run(sparse.leftover, level.upper, shifts, x, residual)
+            transfer.coarse_shares.run(sparse.multiply, transfer.restriction, residual, coarse)
+            if transfer.collect:
+                transfer.collect(coarse)
+            level.shares.run(sparse.add_product, transfer.prolongation, self(coarse, depth + 1)[0], x)
+        level.refresh(x)
+        return x, level.shares.sums(
+            sparse.sweep_up, level.lower, level.upper, level.diagonal, shifts, target, x, like=x
+        )[0]
 
-        def residual() -> np.ndarray:
-            product = matrix @ solution
-            return np.subtract(target, product, out=product)
 
-        def smooth(sweeps: list[np.ndarray]) -> None:
-            for weights in sweeps:
-                correction = residual()
-                correction *= weights
-                np.add(solution, correction, out=solution)
+class Pivots:
+    """Jacobi's preconditioner, which needs no hierarchy."""
 
-        solution = sweeps[0] * target
-        smooth(sweeps[1:])
-        if depth + 1 < len(self._stages) or self._inverse is not None:
-            solution += prolongation @ self._descend(restriction @ residual(), depth + 1)
-        smooth(sweeps[::-1])
-        return solution
+    def __init__(self, matrix: sp.csr_array, mass: Mass, shares: Shares) -> None:
+        self._scales, self._shares = Scales.of(matrix, mass), shares
+        pivots, masses = (
+            matrix.diagonal() / self._scales.matrix,
+            mass if isinstance(mass, np.ndarray) else mass.diagonal(),
+        )
+        self._diagonal = Diagonal(in_single(np.where(pivots == 0, 1, pivots)), in_single(masses / self._scales.mass))
+
+    def preconditioner(self, shifts: Lanes, scratch: Lanes) -> Callable[[Lanes], tuple[Lanes, np.ndarray]]:
+        shifts, x = self._scales.shifts(shifts), new_lanes(*scratch.shape, scratch.dtype)
+        return lambda target: (x, self._shares.sums(sparse.divide, self._diagonal, shifts, target, x, like=x)[0])
+
+
+def largest_entry(mass: Mass) -> float:
+    return float(np.abs(mass if isinstance(mass, np.ndarray) else mass.data).max(initial=0))
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Entries beyond single precision spoil the cycle, which the iteration around it then reports."""
+    matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(matrix)

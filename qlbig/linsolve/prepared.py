@@ -137,19 +137,15 @@ class PreparedShifts:
     def fall_back(self) -> bool:
         """After a `Breakdown`, turn to a more robust back end if one fits; says whether to try again."""
         present = self.backend
-        if not self.pencil.sparse or not isinstance(present, Iterative):
-            return False
-        if self._alternatives:
+        if isinstance(present, Iterative) and self._alternatives:
             best = cheapest(self._alternatives, self.columns, self.room)
             if bytes_for(best.costs(), 1) <= self.room and not (isinstance(best, Direct) and best.too_large):
                 self._turn_to(best)
                 self.reconsider(self.columns)
                 return True
             best.release()
-        gave_up_early = present.patience < math.inf
-        present.patience = math.inf
         self._alternatives = []
-        return gave_up_early
+        return present.try_again()
 
     @cached_property
     def _alternatives(self) -> list[Backend]:
@@ -169,11 +165,15 @@ class PreparedShifts:
         return bytes_for(self.backend.costs(), count) if count or self.backend.holds_memory() else 0
 
     def _solved(self, shifts: Sequence[complex], block: Block, tolerances: np.ndarray, transposed: bool) -> Block:
+        if self.backend.iterative and all(map(cmath.isfinite, shifts)):
+            return self.backend.solve(shifts, block, tolerances)
         columns_of: dict[complex, list[int]] = {}
         for column, shift in enumerate(shifts):
-            columns_of.setdefault(shift, []).append(column)
+            if tolerances[column] < math.inf:
+                columns_of.setdefault(shift, []).append(column)
         is_complex = not self.pencil.real or np.iscomplexobj(block) or any(shift.imag for shift in columns_of)
         solution = np.empty((len(block), len(shifts)), complex if is_complex else float, order="F")
+        solution[:, tolerances == math.inf] = math.nan
         fit_together = len(columns_of) == 1 or self._bytes_for(set(map(self.key, columns_of))) <= self.room
         for batch in [list(columns_of)] if fit_together else [[shift] for shift in columns_of]:
             solves = self.prepare(batch)

@@ -149,6 +149,7 @@ class ShiftedSolver:
         Args:
             shifts: One for all columns, or one for each. A multiple of that many go round the block again.
             tolerances: Likewise, the relative residual that is good enough for an iteration; 0 for the best it can do.
+                A column with an infinite one only goes along, where a lane is spare. It may come back as NaN.
 
         Raises:
             SingularShift: The shifted matrix has no inverse.

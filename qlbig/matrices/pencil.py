@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Protocol, cast
 
@@ -12,9 +12,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from qlbig.errors import InputError
+from qlbig.kernels import kernel
 from qlbig.lowrank import LowRank, PlusLowRank, conjugate, conjugated
 from qlbig.matrices.balancing import Scales, inverted, scaled, scaled_rows
 from qlbig.matrices.operands import is_complex, of_same_kind, rows_of
+from qlbig.matrices.ordering import better_order
+from qlbig.matrices.renumbered import Renumbered
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON, is_sparse
 from qlbig.runtime.rows import Rows
@@ -26,6 +29,8 @@ SAME_TO_ROUNDING = 16 * EPSILON
 THREADED_NONZEROS = 500_000
 # A block that stays in the cache is turned into row order for next to nothing, and then multiplied in one pass.
 CACHED_ENTRIES = 200_000
+# From this many entries on, a run's products with blocks of at least this many columns repay loading the kernels.
+KERNEL_ENTRIES, KERNEL_COLUMNS = 800_000, 2
 
 
 class Projector(Protocol):
@@ -138,11 +143,33 @@ class Pencil:
     def hermitian(self) -> bool:
         return is_hermitian(self.matrix) and (self.mass is None or is_hermitian(self.mass))
 
+    @cached_property
+    def renumbered(self) -> Renumbered:
+        """Of a sparse pencil."""
+        return Renumbered(self.matrix, self.mass, self.original._order)
+
+    @cached_property
+    def uses_kernels(self) -> bool:
+        """For its products with blocks."""
+        entries = sum(part.nnz for part in self.parts if is_sparse(part))
+        return self.sparse and entries >= KERNEL_ENTRIES and kernel.can_compile()
+
     def apply(self, block: np.ndarray) -> np.ndarray:
-        return self._checked(multiply(self.matrix, block), 0)
+        return self.products(["matrix"], block)
 
     def apply_mass(self, block: np.ndarray) -> np.ndarray:
-        return block if self.mass is None else self._checked(multiply(self.mass, block), 1)
+        return block if self.parts[1] is None else self.products(["mass"], block)
+
+    def products(self, names: Sequence[str], block: Block) -> Block:
+        """Side by side. A name is "matrix" or "mass", perhaps followed by " adjoint"."""
+        if block.shape[1] >= KERNEL_COLUMNS and self.uses_kernels:
+            return self.renumbered.products(names, block)
+        if len(names) == 1:
+            return self._product(names[0], block)
+        products = np.empty((len(block), len(names) * block.shape[1]), np.result_type(self.dtype, block), order="F")
+        for part, name in zip(np.hsplit(products, len(names)), names, strict=True):
+            part[:] = self._product(name, block)
+        return products
 
     def scaled(self, rows: Scales, states: Scales) -> Pencil:
         if rows is None:
@@ -200,7 +227,14 @@ class Pencil:
         probe = _probe(self.rows, 1)
         return hashlib.sha256(self.apply(probe).tobytes() + self.apply_mass(probe).tobytes()).digest()
 
-    def _checked(self, product: np.ndarray, which: int) -> np.ndarray:
+    @cached_property
+    def _order(self) -> np.ndarray | None:
+        return better_order(self.matrix)
+
+    def _product(self, name: str, block: Block) -> Block:
+        part = name.removesuffix(" adjoint")
+        product = (multiply if part == name else multiply_adjoint)(getattr(self, part), block)
+        which = 0 if part == "matrix" else 1
         # An operator's entries could not be checked on the way in.
         if not self.without_update.sparse and not all(self.rows.gather(bool(np.isfinite(product).all()))):
             raise InputError(f"a product with {self.names[which]} has NaN or infinity; every entry must be finite")

@@ -6,6 +6,7 @@ through `Rows.gather` and `Rows.sum`, which a distributed layout overrides.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
@@ -24,6 +25,8 @@ THREADED_ENTRIES = 400_000
 THREADED_MULTIPLICATIONS = 20_000_000
 # Tall products run over this many rows at a time, so that the thin operand stays in the cache.
 PRODUCT_ROWS = 8192
+# OpenBLAS reads the operands where they are, which is twice as fast, in products up to this size and this output.
+UNPACKED_MULTIPLICATIONS, UNPACKED_ENTRIES = 1_000_000, 1200
 # The partial results of such a product hold at most about this many entries.
 PARTIAL_ENTRIES = 1_000_000
 # The QR factorisation of one chunk should fit in a core's cache, yet be tall enough to repay the merge.
@@ -95,7 +98,9 @@ class Rows:
 
         def part(rows: slice) -> np.ndarray:
             entries = max(first.shape[1] * second.shape[1], 1)
-            count = max(_batch_for(entries), min((rows.stop - rows.start) // PRODUCT_ROWS, PARTIAL_ENTRIES // entries))
+            height = UNPACKED_MULTIPLICATIONS // entries if entries <= UNPACKED_ENTRIES else PRODUCT_ROWS
+            wanted = math.ceil((rows.stop - rows.start) / min(height, PRODUCT_ROWS))
+            count = max(_batch_for(entries), min(wanted, PARTIAL_ENTRIES // entries))
             (left, left_rest), (right, right_rest) = _batches(first[rows], count), _batches(second[rows], count)
             return (left.mT @ right).sum(axis=0) + left_rest.T @ right_rest
 

@@ -6,9 +6,9 @@ from pyamg.gallery import linear_elasticity
 import qlbig
 from qlbig.linsolve.amg import Multigrid
 from qlbig.linsolve.base import Breakdown
-from qlbig.linsolve.coarsening import nodes_of
-from qlbig.linsolve.multigrid import Cycle
+from qlbig.linsolve.iteration import LaneSystems
 from qlbig.linsolve.shifted import ShiftedSolver
+from qlbig.matrices.ordering import nodes_of
 from qlbig.matrices.pencil import Pencil
 from tests.kronecker import distance, grid_laplacian, random_array
 
@@ -44,8 +44,8 @@ def elastic(points, stacked=False):
 
 @pytest.fixture
 def cycles(monkeypatch):
-    calls, call = [], Cycle.__call__
-    monkeypatch.setattr(Cycle, "__call__", lambda self, target: calls.append(1) or call(self, target))
+    calls, call = [], LaneSystems._advance
+    monkeypatch.setattr(LaneSystems, "_advance", lambda *arguments: calls.append(1) or call(*arguments))
     return calls
 
 
@@ -66,7 +66,7 @@ def test_a_digit_takes_few_cycles(pencil, cycles):
     solution = backend.prepare(0.01)(block, np.full(1, 1e-6))
     assert distance(pencil.apply(solution) + 0.01 * pencil.apply_mass(solution), block) < 1e-5
     assert 0 < len(cycles) <= 20
-    assert sum(level.pencil.entries for level in backend._built[0].levels) < 3 * pencil.matrix.nnz
+    assert sum(level.entries for level in backend._built.inverse.levels) < 3 * pencil.matrix.nnz
 
 
 def test_nodes_are_found_only_in_systems():

@@ -132,7 +132,7 @@ def test_a_solve_without_shifted_solves_is_not_called_converged(limits, monkeypa
 @pytest.mark.parametrize("works", [True, False])
 def test_multigrid_serves_or_gives_way(works, monkeypatch):
     class Failing(Multigrid):
-        def _iterate(self, *arguments):
+        def solve(self, *arguments):
             raise Breakdown
 
     backend = Multigrid if works else Failing

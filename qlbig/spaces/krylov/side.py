@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
 from qlbig.matrices.balancing import inverted, scaled_rows
-from qlbig.matrices.pencil import Pencil, components, has_adjoint, is_hermitian, multiply_adjoint
+from qlbig.matrices.pencil import Pencil, components, has_adjoint, is_hermitian
 from qlbig.matrices.sketch import Sketch
 from qlbig.runtime.rows import combine
 from qlbig.runtime.types import Block
@@ -27,7 +24,7 @@ class Side:
     Attributes:
         projected: Vᴴ A V, Vᴴ E V and Vᴴ G.
         sketches: S A V, S E V and S G; for a balanced pencil, then the same in the caller's units.
-        products: What each new column is multiplied by.
+        products: The parts of the pencil that each new column is multiplied by.
     """
 
     def __init__(self, pencil: Pencil, stream: int) -> None:
@@ -39,14 +36,14 @@ class Side:
         self.projected = Images(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
         self._units = [None] if pencil.row_scales is None else [None, inverted(pencil.row_scales)]
         self.sketches = [Images(nothing, nothing, nothing) for _ in self._units]
-        self.products: dict[str, Callable[[Block], Block]] = {"matrix": pencil.apply}
+        self.products = ["matrix"]
         self._hermitian = {"matrix": pencil.hermitian}
         if pencil.mass is not None:
-            self.products["mass"] = pencil.apply_mass
+            self.products.append("mass")
             self._hermitian["mass"] = pencil.hermitian or is_hermitian(pencil.mass)
         for name, hermitian in self._hermitian.items():
-            if not hermitian and has_adjoint(matrix := getattr(pencil, name)):
-                self.products[f"{name} adjoint"] = partial(multiply_adjoint, matrix)
+            if not hermitian and has_adjoint(getattr(pencil, name)):
+                self.products.append(f"{name} adjoint")
 
     @property
     def sketched(self) -> Images:
@@ -75,7 +72,7 @@ class Side:
             V = self.basis.vectors[:, : start + width]
             new = V[:, start:]
             # A pass over V takes about as long for twenty columns as for one, so all products share it.
-            products = self._side_by_side(new)
+            products = self.pencil.products(self.products, new)
             parts = dict(zip(self.products, np.hsplit(products, len(self.products)), strict=True))
             images = dict(zip(parts, np.hsplit(self.rows.inner(V, products), len(parts)), strict=True))
             self.projected = Images(
@@ -106,14 +103,6 @@ class Side:
     def _sketched(self, block: np.ndarray) -> list[np.ndarray]:
         return [self._sketch(scaled_rows(block, units)) for units in self._units]
 
-    def _side_by_side(self, new: Block) -> Block:
-        if len(self.products) == 1:
-            return self.pencil.apply(new)
-        products = np.empty((len(new), len(self.products) * new.shape[1]), self.pencil.dtype, order="F")
-        for part, multiply in zip(np.hsplit(products, len(self.products)), self.products.values(), strict=True):
-            part[:] = multiply(new)
-        return products
-
     def _bordered(self, name: str, V: Block, images: dict[str, np.ndarray]) -> np.ndarray:
         """Vᴴ matrix V or Vᴴ mass V, from its leading block and Vᴴ times the products with the new columns."""
         known, columns = getattr(self.projected, name), images[name]
@@ -122,7 +111,7 @@ class Side:
             columns[size:] = (columns[size:] + columns[size:].conj().T) / 2
         adjoint = columns if self._hermitian[name] else images.get(f"{name} adjoint")
         if adjoint is None:
-            rows = self.rows.inner(V[:, size:], self.products[name](V[:, :size]))
+            rows = self.rows.inner(V[:, size:], self.pencil.products([name], V[:, :size]))
         else:
             rows = adjoint[:size].conj().T
         return np.hstack([np.vstack([known, rows]), columns])

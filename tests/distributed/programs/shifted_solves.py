@@ -10,22 +10,23 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 
 import qlbig
-from qlbig.distributed import multigrid, numbering, solves, system
+from qlbig.distributed import multigrid, numbering, solves
 from qlbig.distributed.matrix import SplitMatrix
 from qlbig.distributed.team import team_of
 from qlbig.linsolve.base import SingularShift
+from qlbig.linsolve.iteration import LaneSystems
 from qlbig.matrices.pencil import Pencil
 
 POINTS = 48
 N = POINTS**2
 multigrid.GATHERED_ROWS = solves.GATHERED_ROWS = 150  # so that so small a matrix has two levels that are split
 team, generator = team_of(), np.random.default_rng(0)
-iterations, iterate = [], system.System._iterate
+iterations, advance = [], LaneSystems._advance
 
 
 def counted(self, *arguments):
-    iterate(self, *arguments)
-    iterations.append(self._solver.getIterationNumber())
+    iterations.append(1)
+    return advance(self, *arguments)
 
 
 def line(*values):
@@ -49,7 +50,7 @@ def solved(matrix, mass=None, shift=0.01, sizes=None, few_ranks=numbering.FEW_RA
     return {
         "name": backend.name,
         "error": np.linalg.norm(found - exact) / np.linalg.norm(exact),
-        "iterations": max(iterations),
+        "iterations": len(iterations),
         "cut": 1 - rows.sum(inner.nnz) / used.matrix.nnz,
     }
 
@@ -81,7 +82,7 @@ def large_parcel():
     return [[len(parcel), int(parcel[-1])] for parcel in team.exchange(parcels)]
 
 
-system.System._iterate = counted
+LaneSystems._advance = counted
 A, E = sp.kronsum(line(-1, 2, -1), line(-1, 2, -1)), sp.kron(line(0.2, 1, 0.2), line(0.2, 1, 0.2))
 flow, order = sp.kronsum(line(-1.2, 2, -0.8), line(-1.1, 2, -0.9)), generator.permutation(N)
 mixed_A, mixed_E, mixed_flow = (sp.csr_array(matrix)[order][:, order] for matrix in (A, E, flow))
