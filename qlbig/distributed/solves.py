@@ -140,8 +140,8 @@ class PetscSolves(Backend):
                 raise SingularShift(str(breakdown)) from None
         return solve
 
-    def holds_memory(self) -> bool:
-        return bool(self._shared or self._multigrid)
+    def idle_bytes(self) -> int:
+        return self.costs().shared if self._shared or self._multigrid else 0
 
     def release(self) -> None:
         while self._shared:

@@ -32,8 +32,8 @@ def machine_code(
     """`None` where Numba does not load, as beside a NumPy that is newer than it knows."""
     with _loading:
         try:
-            digest = hashlib.sha256(repr((loop.__module__, kinds)).encode() + _surroundings()).hexdigest()
-            name = f"{loop.__name__}-{digest[:32]}.kernel"
+            digest = hashlib.sha256(repr((loop.__module__, kinds, _surroundings())).encode()).hexdigest()
+            name = f"{_source_digest()}-{loop.__name__}-{digest[:24]}.kernel"
             if stored := _read(name):
                 return _loaded(stored)
             from qlbig.kernels.compiler import compiled, object_file
@@ -47,6 +47,15 @@ def machine_code(
             return _loaded(stored)
         _owners.append(function)
         return Code(function.address)
+
+
+def is_warm() -> bool:
+    """Whether some code is stored for this version of the loops."""
+    for folder in folders():
+        with suppress(OSError):
+            if any(folder.glob(f"{_source_digest()}-*.kernel")):
+                return True
+    return False
 
 
 def folders() -> list[Path]:
@@ -117,12 +126,16 @@ def _host() -> tuple[str, str, str]:
 
 
 @functools.cache
-def _surroundings() -> bytes:
-    """The source, the compiler, the processor, and where Python keeps an array's fields."""
+def _source_digest() -> str:
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
+
+
+def _surroundings() -> tuple[object, ...]:
+    """The compiler, the processor, and where Python keeps an array's fields."""
     import llvmlite
 
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    return b"".join(sources) + repr((llvmlite.__version__, _host(), object.__basicsize__)).encode()
+    return llvmlite.__version__, _host(), object.__basicsize__
 
 
 @functools.cache

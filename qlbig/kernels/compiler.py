@@ -14,7 +14,7 @@ from numba.extending import intrinsic, register_jitable
 from numba.np.arrayobj import populate_array
 
 from qlbig.kernels import simd  # noqa: F401  (it teaches Numba the vectors)
-from qlbig.kernels.kernel import ArrayKind
+from qlbig.kernels.lanes import ArrayKind
 
 # Without Numba's runtime a loop cannot allocate, and counts no references to its arrays.
 SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
@@ -41,7 +41,7 @@ def compiled(loop: Callable[..., Any], kinds: tuple[Any, ...], helpers: Sequence
         return arguments(table), read
 
     def entry(table: Any) -> None:
-        loop(*arguments_in(table))
+        loop(*arguments_in(table))  # type: ignore[call-arg]
 
     return numba.cfunc(types.void(types.voidptr), **SETTINGS)(entry)
 
@@ -80,7 +80,7 @@ def _word(builder: ir.IRBuilder, address: ir.Value, place: int) -> ir.Value:
 
 def _value(context: Any, builder: ir.IRBuilder, kind: Any, words: Iterator[ir.Value]) -> ir.Value:
     if isinstance(kind, types.BaseTuple):
-        return context.make_tuple(builder, kind, [_value(context, builder, item, words) for item in kind])
+        return context.make_tuple(builder, kind, [_value(context, builder, item, words) for item in kind.types])  # type: ignore[attr-defined]
     if kind == types.none:
         return context.get_dummy_value()
     if not isinstance(kind, types.Array):

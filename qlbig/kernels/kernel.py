@@ -6,16 +6,22 @@ import functools
 import importlib.util
 import os
 import struct
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from qlbig.kernels import cache
+from qlbig.kernels.lanes import ArrayKind
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Loading LLVM and the cached loops takes this many nominal nanoseconds, and this much memory.
-START_WORK, START_BYTES = 5e7, 48 * 2**20
+# Loading LLVM and the cached loops takes this many nominal nanoseconds.
+START_WORK = 5e7
+# LLVM holds this much memory once it is loaded, and Numba this much more once it has compiled a few loops.
+LLVM_BYTES, NUMBA_BYTES = 56 * 2**20, 104 * 2**20
 
 HELPERS: list[Callable[..., Any]] = []
 
@@ -24,6 +30,14 @@ HELPERS: list[Callable[..., Any]] = []
 def can_compile() -> bool:
     """Whether Numba is installed, and not switched off."""
     return os.environ.get("NUMBA_DISABLE_JIT", "0") == "0" and importlib.util.find_spec("numba") is not None
+
+
+def bytes_to_come() -> int:
+    """The memory that the first use of a kernel will add to the process, for good."""
+    if not can_compile():
+        return 0
+    llvm = 0 if "llvmlite.binding" in sys.modules else LLVM_BYTES
+    return llvm if "numba" in sys.modules or cache.is_warm() else llvm + NUMBA_BYTES
 
 
 def helper(function: Function) -> Function:
@@ -41,15 +55,6 @@ def kernel(formula: Callable[..., Any]) -> Callable[[Callable[..., Any]], Kernel
     return lambda loop: Kernel(loop, formula)
 
 
-class ArrayKind(NamedTuple):
-    """What compiled code depends on in an array. `lanes` is 0 unless the loop takes it as `Lanes`."""
-
-    dtype: np.dtype
-    dimensions: int
-    contiguous: bool
-    lanes: int
-
-
 @dataclass(frozen=True, eq=False)
 class Kernel:
     loop: Callable[..., Any]
@@ -63,9 +68,7 @@ class Kernel:
             pairs = zip(arguments, self._annotations, strict=True)
             kinds = tuple([_kind(argument, annotation, words) for argument, annotation in pairs])
             if kinds not in self._code:
-                from qlbig.kernels.cache import machine_code
-
-                self._code[kinds] = machine_code(self.loop, kinds, HELPERS)
+                self._code[kinds] = cache.machine_code(self.loop, kinds, HELPERS)
             if code := self._code[kinds]:
                 return code(struct.pack(f"{len(words)}q", *words))
         self.formula(*arguments)

@@ -6,7 +6,7 @@ functions below say what it may do with them; `simd.py` gives the machine code f
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 Lanes = np.ndarray
 """Rows by lanes, in C order. Numbers that differ from lane to lane are such a block of one row."""
 
-Row = int
+Row = Any
 """A row's number. Loops take it unsigned, which spares them a test for negative indices."""
 
 Vector = Any
@@ -22,6 +22,15 @@ Vector = Any
 
 # Eight real or four complex numbers in double precision fill a cache line, and the widest registers.
 LINE_BYTES = 64
+
+
+class ArrayKind(NamedTuple):
+    """What compiled code depends on in an array. `lanes` is 0 unless the loop takes it as `Lanes`."""
+
+    dtype: np.dtype
+    dimensions: int
+    contiguous: bool
+    lanes: int
 
 
 def lane_count(dtype: DTypeLike) -> int:
@@ -57,7 +66,3 @@ def zeros_for(values: np.ndarray, block: Lanes) -> Vector:
 
 def conj(vector: Vector) -> Vector:
     return vector.conj()
-
-
-def prefetch(block: Lanes, index: int) -> None:
-    """Says that this row will soon be read."""

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numba.np.numpy_support import as_dtype
 
@@ -129,7 +128,6 @@ type_callable(lanes.row)(lambda context: lambda block, index: _vector_of(block))
 type_callable(lanes.store)(lambda context: lambda block, index, vector: types.none)
 type_callable(lanes.zeros_for)(lambda context: lambda values, block: _common(values.dtype, _vector_of(block)))
 type_callable(lanes.conj)(lambda context: lambda vector: vector)
-type_callable(lanes.prefetch)(lambda context: lambda block, index: types.none)
 
 
 def _address(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
@@ -160,13 +158,3 @@ def _zeros(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.
 @lower_builtin(lanes.conj, Vector)
 def _conj(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
     return _conjugate(builder, values[0]) if signature.return_type.is_complex else values[0]
-
-
-@lower_builtin(lanes.prefetch, types.Array, types.Integer)
-def _prefetch(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INDEX, INDEX, INDEX])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
-    for_reading, into_all_caches, as_data = INDEX(0), INDEX(3), INDEX(1)
-    builder.call(function, [address, for_reading, into_all_caches, as_data])
-    return context.get_dummy_value()

@@ -22,7 +22,7 @@ from qlbig.linsolve.multigrid import Hierarchy, Pivots, Scales
 from qlbig.linsolve.structure import structure_of
 from qlbig.matrices.ordering import sampled_rows
 from qlbig.matrices.pencil import Pencil
-from qlbig.matrices.renumbered import Packing
+from qlbig.matrices.renumbered import FORMULA_ENTRIES, Packing
 from qlbig.runtime.memory import return_freed_memory
 from qlbig.runtime.types import Block
 
@@ -71,9 +71,12 @@ class Iterative(Backend):
         self._system = pencil
         self._built: Built | None = None
         self._digits, self._iterations = 0.0, 0
+        self._code_bytes = kernel.bytes_to_come() if pencil.matrix.nnz > FORMULA_ENTRIES else 0
 
-    def holds_memory(self) -> bool:
-        return self._built is not None
+    def idle_bytes(self) -> int:
+        if self._built:
+            return self.costs().shared
+        return self._code_bytes if self._iterations else 0
 
     def release(self) -> None:
         self._built = None
@@ -203,7 +206,7 @@ class Jacobi(Iterative):
             column=self._column_work(3 * entries + 30 * size + 3e5),
             kept=0,
             passing=iteration_bytes(self.pencil),
-            shared=(4 + self.pencil.dtype.itemsize) * (entries + 2 * size),
+            shared=(4 + self.pencil.dtype.itemsize) * (entries + 2 * size) + self._code_bytes,
         )
 
     def remaining_setup(self) -> float:
@@ -239,7 +242,8 @@ class Multigrid(Iterative):
             column=self._column_work(copies**0.5 * (2 * stored + entries) + 50 * size + 2e6),
             kept=0,
             passing=iteration_bytes(self.pencil),
-            shared=int((4 + 4 * copies * words) * stored + (copies - 1) * (4 + 16 * words) * entries + 70 * size),
+            shared=self._code_bytes
+            + int((4 + 4 * copies * words) * stored + (copies - 1) * (4 + 16 * words) * entries + 70 * size),
         )
 
     def remaining_setup(self) -> float:

@@ -85,9 +85,9 @@ class Backend(ABC):
         """The work of building what all shifts share, if that is still to come."""
         return 0.0
 
-    def holds_memory(self) -> bool:
-        """Whether what all shifts share is built."""
-        return self.costs().shared > 0
+    def idle_bytes(self) -> int:
+        """The memory that is held while no shift is prepared or used."""
+        return self.costs().shared
 
     def release(self) -> None:  # noqa: B027
         """Free what all shifts share, if it can be built again."""

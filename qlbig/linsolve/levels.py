@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +18,7 @@ from qlbig.kernels.shares import Shares
 from qlbig.kernels.sparse import Diagonal, Entries
 from qlbig.linsolve.base import aligned
 
-Mass = sp.csr_array | np.ndarray
+Mass: TypeAlias = sp.csr_array | np.ndarray
 """A diagonal mass is a vector."""
 
 Fetch = Callable[[Lanes], None]
@@ -130,7 +131,8 @@ def _appended(entries: Entries, rows: np.ndarray, columns: np.ndarray, values: l
     """With one more entry at the end of each of these rows."""
     starts, places = entries.starts, entries.starts[rows + 1].astype(np.int64)
     added = np.searchsorted(rows, np.arange(len(starts))).astype(starts.dtype)
-    longer = [np.insert(old, places, new) for old, new in zip(entries[2:], values, strict=False)]
+    parts = [part for part in (entries.matrix, entries.mass) if part is not None]
+    longer = [np.insert(old, places, new) for old, new in zip(parts, values, strict=True)]
     return _entries(starts + added, np.insert(entries.columns, places, columns), longer)
 
 

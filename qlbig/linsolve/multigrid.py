@@ -45,7 +45,7 @@ class Transfer:
 
 @dataclass(frozen=True)
 class Scales:
-    """What the matrix and the mass are divided by. Coarsening wants a positive diagonal, and single precision a moderate one."""
+    """The divisors of a pencil. Coarsening wants a positive diagonal, and single precision a moderate one."""
 
     matrix: complex
     mass: float
@@ -88,7 +88,7 @@ class Hierarchy:
 class Cycle:
     """A V-cycle with a forward Gauss-Seidel sweep on the way down and a backward one on the way up.
 
-    It inverts a multiple of matrix + shift · mass, roughly. `scratch` is a block of the finest level that it overwrites.
+    It inverts a multiple of matrix + shift · mass, roughly. `scratch` is a block that it overwrites.
     """
 
     def __init__(self, hierarchy: Hierarchy, shifts: Lanes, scratch: Lanes) -> None:
@@ -131,14 +131,12 @@ class Pivots:
 
     def __init__(self, matrix: sp.csr_array, mass: Mass, shares: Shares) -> None:
         self._scales, self._shares = Scales.of(matrix, mass), shares
-        pivots, masses = (
-            matrix.diagonal() / self._scales.matrix,
-            mass if isinstance(mass, np.ndarray) else mass.diagonal(),
-        )
+        pivots = matrix.diagonal() / self._scales.matrix
+        masses: np.ndarray = mass if isinstance(mass, np.ndarray) else mass.diagonal()
         self._diagonal = Diagonal(in_single(np.where(pivots == 0, 1, pivots)), in_single(masses / self._scales.mass))
 
     def preconditioner(self, shifts: Lanes, scratch: Lanes) -> Callable[[Lanes], tuple[Lanes, np.ndarray]]:
-        shifts, x = self._scales.shifts(shifts), new_lanes(*scratch.shape, scratch.dtype)
+        shifts, x = self._scales.shifts(shifts), new_lanes(len(scratch), scratch.shape[1], scratch.dtype)
         return lambda target: (x, self._shares.sums(sparse.divide, self._diagonal, shifts, target, x, like=x)[0])
 
 

@@ -162,7 +162,7 @@ class PreparedShifts:
     def _bytes_for(self, keys: Iterable[complex]) -> int:
         work = [key for key in keys if cmath.isfinite(key) or self.pencil.mass is not None]
         count = sum(2 if isinstance(key, complex) and self.pencil.real else 1 for key in work)
-        return bytes_for(self.backend.costs(), count) if count or self.backend.holds_memory() else 0
+        return bytes_for(self.backend.costs(), count) if count else self.backend.idle_bytes()
 
     def _solved(self, shifts: Sequence[complex], block: Block, tolerances: np.ndarray, transposed: bool) -> Block:
         if self.backend.iterative and all(map(cmath.isfinite, shifts)):

@@ -110,9 +110,9 @@ class Supernodal(Direct):
             return 0.0
         return START_WORK + self._structure.links * (DISSECTION_WORK if self._dissection_pays() else MINIMUM_FILL_WORK)
 
-    def holds_memory(self) -> bool:
+    def idle_bytes(self) -> int:
         """rslab's allocator keeps about what the shifts shared, even when that is released."""
-        return self._analysed
+        return self.costs().shared + self.costs().passing if self._analysed else 0
 
     def release(self) -> None:
         self._analysis = None

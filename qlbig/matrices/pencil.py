@@ -116,7 +116,7 @@ class Pencil:
 
     @property
     def without_update(self) -> Pencil:
-        return self._base if isinstance(self.parts[0], PlusLowRank) else self
+        return self._base if any(isinstance(part, PlusLowRank) for part in self.parts) else self
 
     @cached_property
     def T(self) -> Pencil:
@@ -215,7 +215,8 @@ class Pencil:
 
     @cached_property
     def _base(self) -> Pencil:
-        pencil = Pencil(cast(PlusLowRank, self.parts[0]).base, self.parts[1], self.names, self.projector)
+        matrix, mass = (part.base if isinstance(part, PlusLowRank) else part for part in self.parts)
+        pencil = Pencil(matrix, mass, self.names, self.projector)
         original = self._original and self._original.without_update
         return pencil._standing_for(original, self.row_scales, self.state_scales)
 

@@ -44,8 +44,8 @@ def test_structure_of_a_grid():
     assert (structure.depth, structure.width) == (59, 30)
 
 
-@pytest.mark.parametrize(("points", "dimensions", "name"), [(50, 2, "superlu"), (170, 2, "rslab"), (30, 3, "amg")])
-def test_auto_sends_three_dimensions_to_multigrid(points, dimensions, name):
+@pytest.mark.parametrize(("points", "dimensions", "name"), [(50, 2, "superlu"), (170, 2, "amg"), (30, 3, "amg")])
+def test_auto_sends_large_meshes_to_multigrid(points, dimensions, name):
     assert choose_backend(Pencil(qlbig.gallery.heat(points, dimensions).A, None), "auto", 3, np.inf).name == name
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qlbig.kernels.lanes import LINE_BYTES
 from qlbig.linsolve.choice import column_work
 from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.linsolve.superlu import SuperLU
@@ -60,12 +61,19 @@ class Subspace:
         return directions * sum(2 if self.side.pencil.real and isinstance(shift, complex) else 1 for shift in shifts)
 
     def bytes(self, shifts: Sequence[complex] = (), directions: int = 0) -> int:
-        """The memory held during a step with these shifts: the new columns, their products, and one being made.
+        """The memory held during a step with these shifts, in the solves or in the products after them.
 
         The sketch takes as much as four columns.
         """
-        columns = self.side.basis.size + (2 + len(self.side.products)) * self.width(shifts, directions) + 4
-        return self.solver.bytes(shifts) + columns * self.side.basis.column_bytes
+        side, width = self.side, self.width(shifts, directions)
+        column = side.basis.column_bytes
+        lanes = 2 * LINE_BYTES * side.rows.largest_share() if width and side.pencil.uses_kernels else 0
+        backend, held = self.solver.backend, self.solver.bytes(shifts)
+        solving = held + (directions + width) * column
+        if shifts and backend.iterative:
+            held -= backend.costs().passing
+        multiplying = held + (2 + len(side.products)) * width * column + lanes
+        return max(solving, multiplying) + (side.basis.size + 4) * column
 
     def step_work(self, directions: int) -> float:
         size = self.side.basis.size
