@@ -19,7 +19,7 @@ from qlbig.errors import InputError
 from qlbig.status import Step
 
 CHOICES = {
-    "method": ("auto", "rational", "extended", "dense", "implicit"),
+    "method": ("auto", "rational", "extended", "adi", "dense", "implicit"),
     "linear_solver": ("auto", "rslab", "superlu", "amg", "jacobi", "pardiso"),
     "iteration": ("auto", "fixed-point", "newton"),
     "estimator": ("auto", "exact", "hutchinson", "hutch++"),
@@ -37,7 +37,7 @@ class Options:
     Attributes:
         rtol: Bound on ‖R‖ / max(‖D‖, ‖σ C‖), in Frobenius norms; several terms put their sum for σ C.
         sigma_rtol: Bound on `sigma_error` / max(|σ|, ‖M‖ / ‖N‖); √rtol by default, or 1e-3 for a sampled f.
-        method: "auto", "rational", "extended", "dense" or "implicit".
+        method: "auto", "rational", "extended", "adi", "dense" or "implicit".
         descriptor: Whether to solve the equation projected onto the finite eigenvalues, for a singular mass matrix.
         linear_solver: "auto", "rslab", "superlu", "amg", "jacobi", "pardiso", or a function
             `(matrix, mass, shift) -> solve`, where `solve(block)` solves with matrix + shift · mass.
@@ -48,7 +48,7 @@ class Options:
         seed: Seeds the probes.
         sigma0: A start for σ, which chooses among several solutions; for several terms a vector, or one number for all.
         bracket: An interval in which the σ of each nonlinear term is sought.
-        maxiter: The most Krylov steps.
+        maxiter: The most steps of a Krylov method or of ADI.
         sigma_maxiter: The most steps of the iteration for σ.
         max_memory: The process's peak resident memory, in bytes or as text such as "2GB" or "2GiB".
         backend: "auto", "scipy" or "petsc".
@@ -90,7 +90,7 @@ class Options:
                 hint = "an equation takes its mass matrices as mass=E, or mass=(E, F)"
             raise InputError(f"unknown option {name!r}; {hint}")
         options = cls(**{name: _checked(name, value) for name, value in keywords.items() if value is not None})
-        if options.poles is not None and options.method in ("extended", "dense"):
+        if options.poles is not None and options.method in ("extended", "adi", "dense"):
             raise InputError(f"poles belong to method='rational', but method is {options.method!r}")
         return options
 

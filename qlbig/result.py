@@ -38,7 +38,7 @@ class Result:
         history: A record a step.
         message: The status in words, with what to do about it.
         f: The equation's f, in words.
-        method: "rational", "extended", "dense" or "implicit".
+        method: "rational", "extended", "adi", "dense" or "implicit".
         linear_solver: What solved the shifted systems; empty on the dense path.
         sigma_method: How σ was found.
         other_sigmas: The equation's other roots, as far as they are known; each is a tuple for several terms.

@@ -25,12 +25,11 @@ from qlbig.options import Options
 from qlbig.runtime.rows import norm
 from qlbig.runtime.types import Block
 from qlbig.spaces.base import Rotations, Space, Stop, require_in_range
+from qlbig.spaces.certificate import Certifier
 from qlbig.spaces.dense import DenseSpace
-from qlbig.spaces.krylov.certificate import Certifier
-from qlbig.spaces.krylov.galerkin import both
-from qlbig.spaces.krylov.operator import SylvesterOperator
-from qlbig.spaces.krylov.side import Images, residual_image
-from qlbig.spaces.krylov.sources import stack_sources
+from qlbig.spaces.images import Images, both, residual_image
+from qlbig.spaces.operator import SylvesterOperator
+from qlbig.spaces.sources import stack_sources
 
 # A basis, its products, and the copies that finding it and factorising it make, for the mean of the two sides.
 BASIS_COPIES = 4

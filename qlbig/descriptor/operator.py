@@ -50,10 +50,10 @@ class FiniteOperator(SylvesterOperator):
             return super()._least_mass(index, room)
         return min(norm(pencil.apply_mass(vector)) for vector in _powers(split.solve_mass, pencil))
 
-    def _slow_end(self, index: int, centre: float | None, room: float) -> SlowEnd:
+    def _slow_end(self, index: int, shifts: list[complex], centre: float | None, room: float) -> SlowEnd:
         solver, split = self.solvers[index], self.distinct[index].projector
         if not split or centre is None:
-            return super()._slow_end(index, centre, room)
+            return super()._slow_end(index, shifts, centre, room)
         pencil = solver.pencil
         solver.allow(room)
 
@@ -66,7 +66,7 @@ class FiniteOperator(SylvesterOperator):
             weighed = pencil.apply_mass(slowest)
             least = norm(pencil.apply(slowest) + centre * weighed)
             end = SlowEnd(least, least / (norm(weighed) or 1))
-        solver.keep(self.poles[index].active)
+        solver.keep(shifts)
         return end
 
 

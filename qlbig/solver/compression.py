@@ -163,7 +163,7 @@ class Assessment:
         return sigma, np.abs(sigma - self.sigma)
 
     def _forms(self, full_rank: bool) -> Iterator[tuple[LowRank, np.ndarray, Rotations]]:
-        if not full_rank:
+        if not full_rank and self.space.worth_compressing:
             left, values, right = self.ansatz.frame.decomposed(self.core)
             paired = conjugate(left) if right is None else right
             most = truncated_rank(values, EPSILON)

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-from qlbig.descriptor.dense import FiniteSpace
 from qlbig.descriptor.projected import ProjectedEquation, Projectors
 from qlbig.equation import Equation, pencils_of
 from qlbig.lowrank import LowRank
@@ -15,20 +13,17 @@ from qlbig.matrices.operands import rows_of, to_dense, with_matrices
 from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.solver.fallbacks import Failure, fallbacks
 from qlbig.solver.implicit import ImplicitPlan, ImplicitRun
-from qlbig.solver.loop import TRUSTED_RESIDUAL, Hook, Run
-from qlbig.solver.planning import Plan, dense_is_possible, make_plan
+from qlbig.solver.loop import Hook, Run
+from qlbig.solver.planning import Plan, make_plan
+from qlbig.solver.plans import AdiPlan, DensePlan, LowRankPlan, ProjectionPlan
 from qlbig.spaces.adi.space import Adi
 from qlbig.spaces.base import Space
 from qlbig.spaces.dense import DenseSpace
-from qlbig.spaces.krylov.projection import LARGE_PROJECTION, Projection
+from qlbig.spaces.krylov.projection import Projection
 from qlbig.spaces.operator import SylvesterOperator
 from qlbig.status import Status
-
-# Well-conditioned equations can be solved this far, by any method.
-NEAR_ROUNDING = 1e-10
-# Where rounding would stop a projection above this and rtol, ADI is tried first: its columns are never mixed.
-HOPELESS_ROUNDING = 1e-8
 
 
 class Driver:
@@ -46,56 +41,53 @@ class Driver:
     def results(self, equation: Equation, every: bool, started: float, hooks: Sequence[Hook]) -> list[Result]:
         if self.options.descriptor:
             equation = self._projectors.to_solve(equation)
-        transposed = self._forget_other_pencils(equation)
-        holder = self.space if isinstance(self.space, Projection) else self._operator
-        held, holder = holder.bytes if holder else 0, None
-        plan = make_plan(equation, self.options, self._operator, held)
-        if transposed and plan.operator:
-            plan.operator.inherit(transposed)
-        del transposed
-        if plan.implicit:
-            plan.implicit.inherit(self._implicit or plan.implicit)
-            self._implicit = plan.implicit
-            return ImplicitRun(plan.implicit, started, [hook.shown for hook in hooks]).results(every)
-        if plan.method == "dense" and rows_of(equation.A).split:
+        plan = self._plan(equation)
+        if isinstance(plan, ImplicitPlan):
+            return ImplicitRun(plan, started, [hook.shown for hook in hooks]).results(every)
+        if isinstance(plan, DensePlan) and rows_of(equation.A).split:
             whole = _whole(equation)  # the dense method is for small problems, which every rank can solve in full
             results = Run(whole, self.options, DenseSpace(whole), started, hooks).results(every)
             return [_own_rows(result, equation) for result in results]
-        # A run that an exception ends leaves its space half changed, so it is kept only after a whole one.
-        space, self.space = self._space_for(plan), None
-        run = Run(equation, self.options, space, started, hooks)
-        results = run.results(every)
-        for make, good_enough in self._second_tries(plan, space):
-            if any(self._has_failed(result, run, good_enough) for result in results):
-                run = Run(equation, self.options, make(), started, hooks, run.history)
-                run.space.linear_seconds = results[0].linear_seconds
-                results = min(run.results(every), results, key=_badness)
-        self.space = None if isinstance(run.space, Adi) else run.space
+        results = self._with_fallbacks(plan, Run(equation, self.options, self._space(plan), started, hooks), every)
         if isinstance(equation, ProjectedEquation):
             results = [equation.verified(result, self.options.sigma_rtol) for result in results]
         return [replace(result, seconds=time.perf_counter() - started) for result in results]
 
-    def _second_tries(self, plan: Plan, space: Space) -> list[tuple[Callable[[], Space], float]]:
-        """What may succeed where a projection has failed, each with the residual below which it is not worth trying."""
-        operator, sources = plan.operator, plan.sources
-        if not operator or not sources or not isinstance(space, Projection):
-            return []
-        budget = replace(plan.budget, baseline=plan.budget.baseline + space.bytes - operator.bytes)
-        tries: list[tuple[Callable[[], Space], float]] = []
-        if operator.any_shift:
-            tries.append((lambda: Adi(operator, sources, budget), NEAR_ROUNDING))
-        if space.rounding:
-            space.max_rounding = math.inf
-            tries.append((lambda: space, space.rounding))
-        # Bases that span everything have made any method a dense one already.
-        is_whole = space.sizes == plan.equation.shape and not operator.layout[0].split
-        if plan.dense_beyond < math.inf or (is_whole and dense_is_possible(plan.equation, budget)):
-            outgrown = is_whole or space.dimension > plan.dense_beyond
-            dense = (lambda: _dense_space(plan.equation)), NEAR_ROUNDING if outgrown else TRUSTED_RESIDUAL
-            # Where only the bound on the error has failed, X has low rank, and ADI beats a large dense solve.
-            low_rank = space.dimension > LARGE_PROJECTION and space.ansatz().residual <= self.options.rtol
-            tries.insert(0 if outgrown and not low_rank else len(tries), dense)
-        return tries
+    def _plan(self, equation: Equation) -> Plan:
+        """A plan that takes over the factorisations of the last solve, if they serve."""
+        transposed = self._forget_other_pencils(equation)
+        plan = make_plan(equation, self.options, self._operator, self._held_bytes())
+        if isinstance(plan, ImplicitPlan):
+            plan.inherit(self._implicit or plan)
+            self._implicit = plan
+        elif isinstance(plan, LowRankPlan):
+            if transposed:
+                plan.operator.inherit(transposed)
+            plan.operator.least_masses(plan.budget.room)
+            self._operator = plan.operator
+        return plan
+
+    def _held_bytes(self) -> int:
+        holder = self.space if isinstance(self.space, Projection) else self._operator
+        return holder.bytes if holder else 0
+
+    def _space(self, plan: DensePlan | ProjectionPlan | AdiPlan) -> Space:
+        """The kept space is given up: a run that an exception ends leaves it half changed."""
+        kept, self.space = self.space, None
+        if isinstance(kept, Projection) and not (isinstance(plan, ProjectionPlan) and kept.serves(plan.sources)):
+            kept = None  # the old bases go before new ones come
+        return plan.space(kept)
+
+    def _with_fallbacks(self, plan: Plan, run: Run, every: bool) -> list[Result]:
+        results = run.results(every)
+        if isinstance(plan, LowRankPlan) and isinstance(run.space, Projection | Adi) and _has_failed(results, run, 0):
+            for start, good_enough in fallbacks(Failure(plan, run.space)):
+                if _has_failed(results, run, good_enough):
+                    run = Run(run.equation, run.options, start(), run.started, run.hooks, run.history)
+                    run.space.linear_seconds += results[0].linear_seconds
+                    results = min(run.results(every), results, key=_badness)
+        self.space = None if isinstance(run.space, Adi) else run.space
+        return results
 
     def _forget_other_pencils(self, equation: Equation) -> SylvesterOperator | None:
         """Returns the forgotten operator if it is the new one's transpose, as its factorisations still serve."""
@@ -110,34 +102,18 @@ class Driver:
         self._matrices = matrices
         return transposed
 
-    def _space_for(self, plan: Plan) -> Space:
-        if not plan.operator or not plan.sources:
-            if not isinstance(self.space, DenseSpace | FiniteSpace):
-                return _dense_space(plan.equation)
-            self.space.pose(plan.equation)
-            return self.space
-        self._operator = plan.operator
-        plan.operator.least_masses(plan.budget.room)
-        if isinstance(self.space, Projection) and self.space.serves(plan.sources):
-            self.space.pose(plan.sources, plan.budget)
-        else:
-            self.space = None  # the old bases go before the new ones come
-            self.space = Projection(plan.operator, plan.sources, plan.budget)
-        self.space.max_dimension = plan.dense_beyond
-        self.space.max_rounding = max(self.options.rtol, HOPELESS_ROUNDING) if plan.operator.any_shift else math.inf
-        return self.space
 
-    def _has_failed(self, result: Result, run: Run, good_enough: float) -> bool:
-        rough = result.residual > good_enough if result.residual > self.options.rtol else run.shortfall > 1
-        return result.status is Status.STAGNATED and rough
+def _has_failed(results: list[Result], run: Run, good_enough: float) -> bool:
+    def is_rough(result: Result) -> bool:
+        if result.residual > run.options.rtol:
+            return result.residual > good_enough
+        return run.shortfall > 1
+
+    return any(result.status is Status.STAGNATED and is_rough(result) for result in results)
 
 
 def _are_transposed(known: Sequence[Pencil], pencils: Sequence[Pencil]) -> bool:
     return all(old.sparse and new.sparse and new.equals(old.T) for old, new in zip(known, pencils, strict=True))
-
-
-def _dense_space(equation: Equation) -> Space:
-    return FiniteSpace(equation) if isinstance(equation, ProjectedEquation) else DenseSpace(equation)
 
 
 def _badness(results: list[Result]) -> tuple[bool, float, float]:

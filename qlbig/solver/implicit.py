@@ -23,11 +23,9 @@ from qlbig.implicit.adi import ENTRIES, Adi, Tally
 from qlbig.implicit.choice import model_for
 from qlbig.implicit.matrix import ImplicitMatrix
 from qlbig.implicit.model import Model, Span
-from qlbig.implicit.shifts import LONGEST_CYCLE
 from qlbig.implicit.sides import sides_of
 from qlbig.implicit.source import Source
 from qlbig.implicit.sparsify import CONFIDENCE
-from qlbig.implicit.spectrum import Ritz, separate
 from qlbig.implicit.tuning import Tuner, Unreachable
 from qlbig.linsolve.base import Breakdown
 from qlbig.matrices.operands import rows_of
@@ -36,7 +34,9 @@ from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.arrays import plain_sigma
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget
-from qlbig.spaces.krylov.spectrum import estimate_spectrum
+from qlbig.spectra.guess import estimate_spectrum
+from qlbig.spectra.ritz import Ritz, separate
+from qlbig.spectra.shifts import LONGEST_CYCLE
 from qlbig.status import Status, Step
 from qlbig.trace.operators import Operator
 from qlbig.trace.quadrature import LONGEST_ARNOLDI
@@ -93,6 +93,8 @@ class Round:
 class ImplicitPlan:
     """How the implicit method will solve an equation. Making it factorises and solves nothing."""
 
+    method = "implicit"
+
     def __init__(self, equation: Equation, options: Options, budget: Budget) -> None:
         refused = {"MPI": rows_of(equation.A).split, "checkpoint": options.checkpoint, "descriptor": options.descriptor}
         for name in (name for name, value in (refused | {"poles": options.poles}).items() if value):
@@ -117,7 +119,7 @@ class ImplicitPlan:
     @property
     def linear_solver(self) -> str:
         adi = self.tuner.adi
-        return " and ".join(dict.fromkeys(side.shifted.backend.name for side in (adi.left, adi.right)))
+        return " and ".join(dict.fromkeys(side.backend.name for side in (adi.left, adi.right)))
 
     @property
     def memory(self) -> int:

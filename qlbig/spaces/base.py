@@ -57,6 +57,10 @@ class Space(ABC):
         return np.inf
 
     @property
+    def worth_compressing(self) -> bool:
+        return True
+
+    @property
     def linear_solver(self) -> str:
         return ""
 

@@ -32,6 +32,7 @@ class SylvesterOperator:
         distinct: Those that get a basis: only the left one where the right one is its conjugate.
         solvers: For each of those, its shifted solver.
         poles: For each of those, the shifts that its solver is meant to keep.
+        cycle: ADI's real shifts, once it has chosen them.
         lowest: Each side's least Ritz value, in magnitude, once a projection has some.
         norm: About the operator's norm.
         eigenvalue_scale: About the largest sum of a left and a right eigenvalue.
@@ -52,6 +53,7 @@ class SylvesterOperator:
         self.layout, self.scales = (left.rows, right.rows), (left.state_scales, right.state_scales)
         self.solvers: list[ShiftedSolver] = []
         self.poles: list[Poles] = []
+        self.cycle: list[complex] = []
         self._masses: list[float] = []
         self._slow_ends: list[SlowEnd] = []
         self.centre, self.lowest = 0.0, [math.inf, math.inf]
@@ -69,22 +71,30 @@ class SylvesterOperator:
             raise singular_mass(self.distinct[0].names[1])
         return self._masses
 
-    def slow_ends(self, room: float) -> list[SlowEnd]:
-        """For each distinct pencil, as seen from `centre`: A + centre E and B − centre F give the same equation."""
+    def slow_ends(self, room: float, keeping: list[complex] | None = None) -> list[SlowEnd]:
+        """For each distinct pencil, as seen from `centre`: A + centre E and B − centre F give the same equation.
+
+        The solvers keep the shifts `keeping`, by default the poles, and the probe makes use of them.
+        """
         if not any(end.least for end in self._slow_ends):
             ends = self._slow_ends = [SlowEnd(0.0, 0.0)] * len(self.solvers)
             for index in sorted(range(len(ends)), key=lambda index: -self.lowest[index]):
                 # The slower side adds less than the other, and may be singular, which would make its probe costly.
                 if self.centre or max(end.rate for end in ends) <= self.lowest[index]:
                     centre = (-1) ** index * self.centre if self.any_shift else None
-                    ends[index] = self._slow_end(index, centre, room - self.bytes + self.solvers[index].bytes())
+                    shifts = self.poles[index].active if keeping is None else keeping
+                    ends[index] = self._slow_end(index, shifts, centre, room - self.bytes + self.solvers[index].bytes())
         return self._slow_ends
 
-    def inverse_norm(self, room: float) -> float:
+    def inverse_norm(self, room: float, keeping: list[complex] | None = None) -> float:
         """‖L⁻¹‖: a bound if the pencils are definite, and otherwise what the slow ends of their spectra give."""
-        ends, masses = self.slow_ends(room), self.least_masses(room)
+        ends, masses = self.slow_ends(room, keeping), self.least_masses(room)
         least = ends[0].least * masses[-1] + masses[0] * ends[-1].least
         return PROBE_SAFETY / least if least > 1e-300 else math.inf
+
+    @property
+    def linear_solver(self) -> str:
+        return " and ".join(dict.fromkeys(solver.backend.name for solver in self.solvers))
 
     @property
     def bytes(self) -> int:
@@ -108,6 +118,7 @@ class SylvesterOperator:
 
     def inherit(self, transpose: SylvesterOperator) -> None:
         """Take over the poles and factors of the transposed operator, as from one Gramian of a system to the other."""
+        self.cycle = transpose.cycle
         for index, (giver, solver) in enumerate(zip(transpose.solvers, self.solvers, strict=False)):
             if isinstance(giver.backend, Direct):
                 self.poles[index].active = list(transpose.poles[index].active)
@@ -124,8 +135,8 @@ class SylvesterOperator:
     def _least_mass(self, index: int, room: float) -> float:
         return least_mass(self.distinct[index], room)
 
-    def _slow_end(self, index: int, centre: float | None, room: float) -> SlowEnd:
-        return slow_end(self.solvers[index], self.poles[index].active, centre, room)
+    def _slow_end(self, index: int, shifts: list[complex], centre: float | None, room: float) -> SlowEnd:
+        return slow_end(self.solvers[index], shifts, centre, room)
 
     def _share(self, index: int, room: float) -> float:
         return room * self.distinct[index].rows.total / sum(pencil.rows.total for pencil in self.distinct)

@@ -214,7 +214,7 @@ def test_a_stop_names_its_cause(left, options, status, words):
 
 def test_short_memory_is_met_by_fewer_shifts_in_turn():
     grid = grid_laplacian(30)
-    tuner = make_plan(Equation(grid, grid, None, grid), Options(method="implicit")).implicit.tuner
+    tuner = make_plan(Equation(grid, grid, None, grid), Options(method="implicit")).tuner
     free = tuner.tuned(1e-8, 1e6, np.inf, 500)[0].steps
     adi, left_over = tuner.tuned(1e-8, 1e6, tuner.bytes(free[:4]), 500)
     assert len(set(adi.steps)) <= 4 < len(free) < len(adi.steps)

@@ -1,21 +1,17 @@
-"""ADI's own error estimate. A solve reaches it only where a projection has failed, so it is started directly."""
+"""Low-rank ADI as a method of its own."""
 
 import numpy as np
 import pytest
 
 from bench.trust_draws import draw
-from qlbig import Status
-from qlbig.options import Options
-from qlbig.solver.loop import Run
-from qlbig.solver.planning import make_plan
-from qlbig.spaces.adi.space import Adi
+from qlbig import Status, solve
 from tests.kronecker import distance
+
+pytestmark = pytest.mark.filterwarnings("ignore::qlbig.ConvergenceWarning")
 
 
 def solve_by_adi(equation):
-    options = Options(method="rational", linear_solver="superlu")
-    plan = make_plan(equation, options, None, 0)
-    return Run(equation, options, Adi(plan.operator, plan.sources, plan.budget), 0.0).results(every=False)[0]
+    return solve(equation, method="adi", linear_solver="superlu")
 
 
 @pytest.mark.parametrize("seed", [3100, 3409, 4191, 706360])

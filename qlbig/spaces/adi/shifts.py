@@ -1,80 +1,166 @@
-"""Shifts for the ADI iteration: some that reach every scale, and some that follow the residual."""
+"""ADI's shifts: a cycle of real ones that reaches every scale, and others that follow the residual.
+
+A shift is named as the left pencil takes it. It damps the eigenvalue that is its conjugate, and on the right itself.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from qlbig.linsolve.base import as_shift
-from qlbig.matrices.pencil import Pencil
 from qlbig.runtime.rows import norm
-from qlbig.spaces.adi.side import Side
+from qlbig.spaces.adi.work import LEFT_BY_A_CYCLE, Work
 from qlbig.spaces.operator import SylvesterOperator
+from qlbig.spectra.entries import half_plane, near_discs
+from qlbig.spectra.greedy import Modes, damping, greedy, in_greedy_order, shifts_at
+from qlbig.spectra.zolotarev import zolotarev
 
-# Real shifts this far apart shrink each factor of the residual tenfold, wherever on the real axis a mode lies.
-RATIO = 5.0
-# A Ritz value this near the real axis gives a real shift, which costs half as much.
-NEARLY_REAL = 0.5
-# Ritz values are used until each factor of the residual should have fallen this much.
-RITZ_GAIN = 0.03
-
-
-def ritz_shifts(sides: list[Side], sign: float) -> list[complex]:
-    """Greedily, the Ritz value at which the most residual is left. They are in the right side's spectrum."""
-    found = [side.ritz for side in sides]
-    values = np.concatenate([found[0][0].conj(), *(values for values, _ in found[1:])])
-    weights = np.concatenate([weights / (norm(weights) or 1) for _, weights in found])
-    usable = np.isfinite(values) & np.isfinite(weights) & (values.real != 0)
-    values, weights = np.copysign(values.real, sign)[usable] + 1j * values.imag[usable], weights[usable]
-    is_complex = np.abs(values.imag) > NEARLY_REAL * np.abs(values.real)
-    values = np.where(is_complex, values, np.copysign(np.abs(values), sign))
-    shifts: list[complex] = []
-    while norm(weights) > RITZ_GAIN:
-        shift = as_shift(values[np.argmax(weights)])
-        shifts.append(shift)
-        for pole in {shift, shift.conjugate()} if sides[0].columns.dtype.kind == "f" else {shift}:
-            weights = weights * np.abs((values - pole) / (values + pole.conjugate()))
-    return shifts
+# A shift that lies this many times beyond all of Gershgorin's discs is idle, as most below a penalty are.
+IDLE = 25.0
+# A round of Ritz shifts aims at this reduction, with at most so many. Then the Ritz values are out of date.
+ROUND_REDUCTION, LONGEST_ROUND = 1e-3, 60
+# Beside the cycle's, the factorisations of this many of the latest shifts are kept. Each then serves a few times.
+KEPT = 8
+# The residual may grow for a while, but not for this many rounds.
+PATIENCE = 6
 
 
-def covering_shifts(operator: SylvesterOperator, room: float) -> list[float]:
-    """From the top of the spectra to the slow end; none where the two do not share a half-plane."""
+class Rounds:
+    """Which shift comes next.
+
+    The first round is the cycle, which is repeated while it does as well as on a real spectrum. Otherwise a round
+    follows the Ritz values. Those overlook weak modes, so the cycle also ends the run, and follows a poor round.
+
+    Attributes:
+        cycle: Real shifts, of which any few in a row are spread over the scales.
+        coming: What is left of the present round.
+        taken: Every shift so far.
+        residuals: The relative residual at the start, and after each shift.
+    """
+
+    def __init__(self, cycle: list[complex], work: Work, real: bool, modes: Callable[[], list[Modes]]) -> None:
+        """`modes` gives those of the left pencil, and of the right one unless that is the left one's conjugate."""
+        self.cycle, self._work, self._real, self._modes = cycle, work, real, modes
+        self.coming: list[complex] = []
+        self.taken: list[complex] = []
+        self.residuals = [1.0]
+        self._at_starts: list[float] = []
+        self._least_damping = 0.0
+
+    @property
+    def residual(self) -> float:
+        return self.residuals[-1]
+
+    @property
+    def covered(self) -> bool:
+        """Whether the latest shifts are those of the cycle."""
+        return bool(self.taken) and set(self.taken[-len(self.cycle) :]) == set(self.cycle)
+
+    @property
+    def before_cycle(self) -> float:
+        """The residual before the latest shifts, as many as the cycle has."""
+        return self.residuals[max(len(self.taken) - len(self.cycle), 0)]
+
+    @property
+    def covered_residual(self) -> float:
+        """Until the cycle has run, the residual counts as it was before the last round."""
+        return self.residual if self.covered else max([self.residual, *self._at_starts[-2:]])
+
+    @property
+    def stalled(self) -> bool:
+        latest, earlier = self._at_starts[-PATIENCE:], self._at_starts[1:-PATIENCE]
+        return bool(earlier) and min(latest) > min(earlier) / 2
+
+    @property
+    def worth_keeping(self) -> list[complex]:
+        latest = [shift for shift in dict.fromkeys(reversed(self.taken)) if shift not in self.cycle]
+        return [*self.cycle, *latest[:KEPT]]
+
+    def plan(self, target: float) -> None:
+        """Make sure that a shift is coming."""
+        is_overdue = self.residual <= target and not set(self.coming) <= set(self.cycle)
+        if self.coming and not is_overdue:
+            return
+        self.coming = ([] if self._wants_cycle(target) else self._following_residual(target)) or list(self.cycle)
+        self._at_starts.append(self.residual)
+
+    def record(self, shift: complex, residual: float) -> None:
+        self.taken.append(shift)
+        self.residuals.append(residual)
+        del self.coming[:1]
+
+    def slowest_rate(self) -> float:
+        """What the cycle leaves of an error at worst. A weak mode off the real axis shows only in the Ritz values."""
+        self._sides()
+        return max(self.residual / (self.before_cycle or 1), self._least_damping)
+
+    def _wants_cycle(self, target: float) -> bool:
+        if not self.taken or self.residual <= target:
+            return True
+        if self.covered:
+            return self.residual <= 10 * LEFT_BY_A_CYCLE * self.before_cycle
+        return self.residual > self._at_starts[-1] / 2
+
+    def _following_residual(self, target: float) -> list[complex]:
+        """No shifts if the cycle, with which the run must end anyway, should reach the target."""
+        sides = self._sides()
+        if not all(modes.weights.any() for modes in sides):
+            return []
+        by_cycle = math.prod(norm(self._left_by_cycle(modes) * modes.weights) / norm(modes.weights) for modes in sides)
+        if self.residual * by_cycle <= target:
+            return []
+        reduction = max(target / (self.residual * by_cycle), ROUND_REDUCTION)
+        return ritz_shifts(sides, self.worth_keeping, self._work, self._real, reduction)
+
+    def _sides(self) -> list[Modes]:
+        """The left and the right side's modes, at the shifts that would remove them."""
+        found = [modes.mirrored_into(self.cycle[0].real) for modes in self._modes()]
+        left = Modes(found[0].points.conj(), found[0].weights)
+        sides = [left, found[1] if len(found) == 2 else left]
+        least = math.prod(self._left_by_cycle(modes).max(initial=0) for modes in sides)
+        self._least_damping = max(self._least_damping, least)
+        return sides
+
+    def _left_by_cycle(self, modes: Modes) -> np.ndarray:
+        return damping(modes.points, self.cycle, real=True).prod(axis=0)
+
+
+def covering_cycle(operator: SylvesterOperator, work: Work, room: float, reduction: float) -> list[complex]:
+    """Zolotarev's shifts from the slow end to the top of the spectra; none where these share no half-plane.
+
+    There are as many as make gaining `reduction` cheapest.
+    """
     signs = {
-        _half_plane(pencil) or spectrum.sign
+        half_plane(pencil) or spectrum.sign
         for pencil, spectrum in zip(operator.distinct, operator.spectra, strict=True)
     }
     lowest = max(end.rate for end in operator.slow_ends(room)) / 2
     if len(signs) > 1 or not lowest:
         return []
-    highest = max(lowest, *(spectrum.highest for spectrum in operator.spectra))
-    shifts = np.geomspace(highest, lowest, 1 + math.ceil(math.log(highest / lowest, RATIO)))
-    return [
-        float(*signs) * shift for shift in shifts.tolist() if any(_may_lie_near(shift, p) for p in operator.distinct)
-    ]
+    ends = lowest, max(2 * lowest, *(spectrum.highest for spectrum in operator.spectra))
+    sizes = zolotarev(ends, ends, work.cycle(ends, reduction, room)[0])[0]
+    sizes = sizes[np.any([near_discs(pencil, sizes, IDLE) for pencil in operator.distinct], axis=0)]
+    points = np.geomspace(*ends, 4 * len(sizes))
+    order = in_greedy_order(damping(points, list(sizes), real=True), np.ones(len(points)))
+    return [float(*signs) * float(sizes[index]) for index in order]
 
 
-def least_damping(side: Side, cover: Sequence[float]) -> float:
-    """The largest share of a mode that the covering shifts leave, over this side's Ritz values."""
-    values = side.ritz[0][np.isfinite(side.ritz[0])]
-    values, shifts = (np.abs(values.real) + 1j * values.imag)[:, None], np.abs(cover)
-    return float(np.max(np.abs((values - shifts) / (values + shifts)).prod(axis=1), initial=0))
-
-
-def _half_plane(pencil: Pencil) -> float:
-    """The sign of the trace, which is the eigenvalues' sum; 0 where the entries do not tell."""
-    if not pencil.sparse:
-        return 0.0
-    masses = 1 if pencil.mass is None else pencil.mass.diagonal().conj()
-    return float(np.sign(np.sign((pencil.matrix.diagonal() * masses).real).sum()))
-
-
-def _may_lie_near(size: float, pencil: Pencil) -> bool:
-    """Whether a Gershgorin disc reaches eigenvalues of about this size. Most shifts below a penalty would be idle."""
-    if not pencil.sparse:
-        return True
-    centres = np.abs(pencil.matrix.diagonal())
-    radii = abs(pencil.matrix).sum(axis=1) - centres
-    masses = 1 if pencil.mass is None else np.abs(pencil.mass.diagonal())
-    return bool(np.any((centres - radii <= RATIO**2 * size * masses) & (RATIO**2 * (centres + radii) >= size * masses)))
+def ritz_shifts(
+    sides: Sequence[Modes], prepared: Sequence[complex], work: Work, real: bool, reduction: float
+) -> list[complex]:
+    """Ritz values and prepared shifts, by their gain for the work, until the residual should have fallen so far."""
+    candidates = list(dict.fromkeys([*prepared, *shifts_at(np.concatenate([modes.points for modes in sides]), real)]))
+    paired = np.array([real and isinstance(shift, complex) for shift in candidates])
+    uses = work.of_steps(paired)
+    prices = uses + work.of_setups(paired) / KEPT
+    prices[: len(prepared)] = uses[: len(prepared)]
+    factors = [(damping(modes.points, candidates, real), modes.weights) for modes in sides]
+    shifts = []
+    for index, left in greedy(*factors, prices=prices):
+        shifts.append(candidates[index])
+        prices[index] = uses[index]
+        if left <= reduction or len(shifts) == LONGEST_ROUND:
+            break
+    return shifts

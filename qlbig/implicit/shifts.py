@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qlbig.spectra.shifts import LONGEST_CYCLE  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qlbig.spectra.ritz import Ritz, separate  # noqa: F401

@@ -1,0 +1,189 @@
+"""One pencil's part in the ADI iteration: its columns Z, and its factor W of the residual."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlbig.linsolve.base import Breakdown
+from qlbig.linsolve.shifted import ShiftedSolver
+from qlbig.matrices.balancing import inverted, scaled_rows
+from qlbig.matrices.sketch import Sketch
+from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.rows import subtract
+from qlbig.runtime.types import Block
+from qlbig.spaces.basis import Basis
+from qlbig.spaces.images import Images
+from qlbig.spectra.greedy import Modes
+from qlbig.spectra.pairs import ritz_pairs
+
+# Ritz values come from this many of the newest columns, after each step's have been mixed down to at most so many.
+WINDOW, MIXED = 120, 4
+# An iterative solve is asked for this share of the misfit that is allowed, but for no more than the next figure.
+INNER_SHARE, TIGHTEST = 0.1, 1e-9
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The columns Z that one shift gives.
+
+    A real factor takes a complex shift p with its conjugate. For V = (A + p E)⁻¹ W, Z is then [Re V + δ Im V, Im V],
+    with δ = Re p / Im p.
+
+    Attributes:
+        weighed: E Z.
+        sketches: Those of A Z and E Z, in each of the factor's units.
+        corrections: How much refinement has changed each column, relatively; 0 without it.
+        shadow: The change in Z that the rounding of W may have made, if that is followed.
+    """
+
+    columns: Block
+    weighed: Block
+    sketches: list[tuple[np.ndarray, np.ndarray]]
+    corrections: np.ndarray
+    shadow: Block | None = None
+
+
+class Factor:
+    """The solver may be replaced between steps, by that of the pencil with a low-rank update.
+
+    Attributes:
+        residual: W.
+        corrections: For each column of Z, how much refinement has changed it, relatively.
+        inherited: For each, its relative error from the rounding of W; 0 unless that is followed.
+        residual_sketches: S W in the balanced units, and then in the caller's if those are others.
+    """
+
+    def __init__(self, solver: ShiftedSolver, data: Block, dtype: np.dtype, stream: int, careful: bool) -> None:
+        """A `careful` factor refines every solve, and follows the rounding errors of W through the later steps.
+
+        Refinement cannot see those, as it takes W for exact. Yet a weak slow mode may be small beside them.
+        """
+        self.solver, self.rows = solver, solver.pencil.rows
+        self.residual = np.array(data, dtype, order="F")
+        self.basis = Basis(self.rows, dtype)
+        scales = solver.pencil.row_scales
+        self._sketch, self._units = Sketch(self.rows, stream), [None] if scales is None else [None, inverted(scales)]
+        self._data_sketches = self._sketched(self.residual)
+        self.residual_sketches = list(self._data_sketches)
+        self._sketches: list[list[tuple[np.ndarray, np.ndarray]]] = []
+        self._images: dict[int, Images] = {}
+        self.corrections, self.inherited = np.zeros(0), np.zeros(0)
+        self._random = np.random.default_rng([stream, self.rows.start])
+        self._shadow = self._noise(np.abs(self.residual)) if careful else None
+
+    @property
+    def width(self) -> int:
+        return self.residual.shape[1]
+
+    @property
+    def real(self) -> bool:
+        return self.basis.dtype.kind == "f"
+
+    def solve(self, shift: complex, allowed: float) -> Solved:
+        """The next columns. They are refined if their relative misfit is above `allowed`."""
+        tolerance = TIGHTEST if self._shadow is not None else max(INNER_SHARE * allowed, TIGHTEST)
+        if self._shadow is None:
+            solution, shadow = self._solution(shift, self.residual, tolerance), None
+            solved = self.measured(self._real_form(shift, solution))
+            if self._misfit(shift, solved) <= allowed:
+                return solved
+        else:
+            solution, shadow = np.hsplit(self._solution(shift, np.hstack([self.residual, self._shadow]), tolerance), 2)
+        pencil = self.solver.pencil
+        misfit = self.residual - pencil.apply(solution) - shift * pencil.apply_mass(solution)
+        correction = self.solver.solve(shift, misfit, tolerance)
+        solved = self.measured(self._real_form(shift, self._finite_part(solution + correction)))
+        corrections = self._relative_sizes(self._real_form(shift, correction), solved.columns)
+        shadow = None if shadow is None else self._real_form(shift, shadow)
+        return Solved(solved.columns, solved.weighed, solved.sketches, corrections, shadow)
+
+    def measured(self, columns: Block) -> Solved:
+        pencil = self.solver.pencil
+        weighed = pencil.apply_mass(columns)
+        sketches = list(zip(self._sketched(pencil.apply(columns)), self._sketched(weighed), strict=True))
+        if not all(np.isfinite(sketch).all() for sketch in sketches[0]):
+            raise Breakdown("the shifted solves overflow")
+        return Solved(columns, weighed, sketches, np.zeros(columns.shape[1]))
+
+    def take(self, solved: Solved, coefficients: np.ndarray) -> None:
+        """Append the columns Z, and subtract E Z times the coefficients from W."""
+        inherited = np.zeros(solved.columns.shape[1])
+        if self._shadow is not None and solved.shadow is not None:
+            inherited = self._relative_sizes(solved.shadow, solved.columns)
+            subtract(self._shadow, self.solver.pencil.apply_mass(solved.shadow), coefficients)
+            self._shadow += self._noise(np.abs(self.residual) + np.abs(solved.weighed) @ np.abs(coefficients))
+        subtract(self.residual, solved.weighed, coefficients)
+        self.basis.append(solved.columns)
+        self.corrections = np.append(self.corrections, solved.corrections)
+        self.inherited = np.append(self.inherited, inherited)
+        self._sketches.append(solved.sketches)
+        self._images = {}
+        self.residual_sketches = [
+            sketch - mass @ coefficients
+            for sketch, (_, mass) in zip(self.residual_sketches, solved.sketches, strict=True)
+        ]
+
+    def _relative_sizes(self, changes: Block, columns: Block) -> np.ndarray:
+        sizes = self.rows.norms(columns)
+        return np.divide(self.rows.norms(changes), sizes, out=np.zeros_like(sizes), where=sizes > 0)
+
+    def images(self, units: int) -> Images:
+        """The sketches of A Z, E Z and the data: balanced for `units` = 0, and in the caller's units for −1."""
+        if units not in self._images:
+            data, steps = self._data_sketches[units], [sketches[units] for sketches in self._sketches]
+            matrix, mass = (np.hstack([data[:, :0], *(step[part] for step in steps)]) for part in (0, 1))
+            self._images[units] = Images(matrix, mass, data)
+        return self._images[units]
+
+    def modes(self) -> Modes:
+        """The present pencil's Ritz values in W and the newest columns, and how much of W lies at each."""
+        pencil, mix = self.solver.pencil, self._mix()
+        # With a singular mass, W itself lies outside the subspace of the finite eigenvalues.
+        source = pencil.projector.solve_mass(self.residual @ mix) if pencil.projector else self.residual @ mix
+        newest = self.basis.vectors[:, -(WINDOW // mix.shape[1]) * self.width :]
+        basis = np.hstack(
+            [source, *(newest[:, at : at + self.width] @ mix for at in range(0, newest.shape[1], self.width))]
+        )
+        with suppress(np.linalg.LinAlgError):
+            pairs = ritz_pairs(self._sketch(pencil.apply(basis)), self._sketch(pencil.apply_mass(basis)))
+            parts = np.linalg.lstsq(pairs.images, self.residual_sketches[0] @ mix)[0]
+            return Modes(pairs.values, np.linalg.norm(parts, axis=1))
+        return Modes(np.zeros(0), np.zeros(0))
+
+    def _mix(self) -> np.ndarray:
+        """A few combinations of a step's columns, in which each column of the data counts alike."""
+        sizes = np.linalg.norm(self._data_sketches[0], axis=0)
+        mix = np.eye(self.width) if self.width <= MIXED else np.random.default_rng(0).normal(size=(self.width, MIXED))
+        return mix / np.where(sizes > 0, sizes, 1)[:, None]
+
+    def _solution(self, shift: complex, block: Block, tolerance: float) -> Block:
+        return self._finite_part(self.solver.solve(shift, block, tolerance))
+
+    def _finite_part(self, solution: Block) -> Block:
+        """Large shifts magnify what rounding leaves on the infinite eigenvalues."""
+        pencil = self.solver.pencil
+        return pencil.projector.solve_mass(pencil.apply_mass(solution)) if pencil.projector else solution
+
+    def _real_form(self, shift: complex, solution: Block) -> Block:
+        if not (self.real and shift.imag):
+            return solution
+        return np.hstack([solution.real + shift.real / shift.imag * solution.imag, solution.imag])
+
+    def _misfit(self, shift: complex, solved: Solved) -> float:
+        """The largest relative residual of a column's solve, in the caller's units."""
+        matrix, mass = solved.sketches[-1]
+        if self.real and shift.imag:
+            back = np.kron([[1], [1j - shift.real / shift.imag]], np.eye(self.width))
+            matrix, mass = matrix @ back, mass @ back
+        residual = self.residual_sketches[-1]
+        misfits, sizes = (np.abs(block).max(axis=0) for block in (residual - matrix - shift * mass, residual))
+        return float(np.max(misfits / np.where(sizes > 0, sizes, np.inf)))
+
+    def _sketched(self, block: Block) -> list[np.ndarray]:
+        return [self._sketch(scaled_rows(block, units)) for units in self._units]
+
+    def _noise(self, sizes: np.ndarray) -> Block:
+        return np.asfortranarray(EPSILON * sizes * self._random.choice([-1.0, 1.0], sizes.shape), self.basis.dtype)

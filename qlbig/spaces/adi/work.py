@@ -1,0 +1,98 @@
+"""What ADI's steps cost, in the back ends' nominal nanoseconds on two cores."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlbig.linsolve.choice import BYTE_WORK, bytes_for
+from qlbig.linsolve.shifted import ShiftedSolver
+from qlbig.spaces.operator import SylvesterOperator
+from qlbig.spaces.sources import Sources
+from qlbig.spectra.zolotarev import Interval, zolotarev_count
+
+# A step's own passes over each entry of its columns, and its calls.
+ENTRY_WORK, STEP_WORK = 12.0, 4e5
+# A multiplication in a product of dense blocks.
+DENSE_WORK = 0.02
+# A complex shift costs a real pencil this many times as much.
+COMPLEX_WORK = 2.0
+# A step holds this many blocks like W, and the loop this many small matrices like a core.
+WORKSPACE_BLOCKS, WORKSPACE_CORES = 12, 10
+# A cycle leaves at most this share of the error in any mode that lies on the real axis.
+LEFT_BY_A_CYCLE = 1e-2
+
+
+@dataclass(frozen=True)
+class Work:
+    """For these solvers, each with a residual factor of its width."""
+
+    solvers: list[ShiftedSolver]
+    widths: list[int]
+
+    @classmethod
+    def of(cls, operator: SylvesterOperator, sources: Sources) -> Work:
+        return cls(operator.solvers, [stack.shape[1] for stack in sources.stacks])
+
+    @property
+    def step(self) -> float:
+        total = 0.0
+        for solver, width in zip(self.solvers, self.widths, strict=True):
+            total += STEP_WORK + width * (solver.backend.costs().column / 2 + ENTRY_WORK * solver.pencil.rows.total)
+        return total
+
+    @property
+    def setup(self) -> float:
+        """Of one shift, with the memory that it holds. Two are prepared at a time."""
+        costs = [solver.backend.costs() for solver in self.solvers]
+        return sum(each.setup / 2 + BYTE_WORK * each.kept for each in costs)
+
+    def of_steps(self, paired: np.ndarray) -> np.ndarray:
+        """For shifts that are, or are not, taken with their conjugates."""
+        return self.step * np.where(paired, COMPLEX_WORK, 1)
+
+    def of_setups(self, paired: np.ndarray) -> np.ndarray:
+        return self.setup * np.where(paired, COMPLEX_WORK, 1)
+
+    def of_compression(self, steps: int) -> float:
+        """Gram matrices, X's factors, and the decompositions of the small matrices."""
+        sizes = [
+            (solver.pencil.rows.total, steps * width) for solver, width in zip(self.solvers, self.widths, strict=True)
+        ]
+        return DENSE_WORK * sum(1.2 * rows * columns**2 + 20 * columns**3 for rows, columns in sizes)
+
+    def bytes(self, steps: int) -> int:
+        """Of the columns after so many real steps, the workspace, and the small matrices."""
+        pencils = [solver.pencil for solver in self.solvers]
+        itemsize = max(pencil.dtype.itemsize for pencil in pencils)
+        block = sum(width * pencil.rows.largest_share() for pencil, width in zip(pencils, self.widths, strict=True))
+        core = steps**2 * self.widths[0] * self.widths[-1]
+        return itemsize * ((steps + WORKSPACE_BLOCKS) * block + WORKSPACE_CORES * core)
+
+    def solver_bytes(self, shifts: int) -> int:
+        return sum(bytes_for(solver.backend.costs(), shifts) for solver in self.solvers)
+
+    def cycle(self, ends: Interval, reduction: float, room: float) -> tuple[int, int]:
+        """How many of Zolotarev's shifts gain this much most cheaply, and in how many steps.
+
+        Fewer take fewer factorisations and less memory, but more steps.
+        """
+        choices = []
+        for repeats in range(1, math.ceil(math.log(min(reduction, LEFT_BY_A_CYCLE), LEFT_BY_A_CYCLE)) + 1):
+            shifts = zolotarev_count(ends, ends, min(reduction ** (1 / repeats), LEFT_BY_A_CYCLE))
+            choices.append((shifts, repeats * shifts))
+        return min(choices, key=lambda choice: self.of_run(*choice, room) + self.of_compression(choice[1]))
+
+    def of_run(self, shifts: int, steps: int, room: float) -> float:
+        """With this many real shifts in turn. If they do not fit into `room`, each step prepares its own anew."""
+        fit = self.bytes(steps) + self.solver_bytes(shifts) <= room
+        return (shifts if fit else steps) * self.setup + steps * self.step
+
+
+def expected_run(operator: SylvesterOperator, sources: Sources, room: float) -> tuple[Work, int, int]:
+    """The work, the number of shifts and the number of steps, for real spectra as far as they are guessed."""
+    work = Work.of(operator, sources)
+    ends = max(spectrum.lowest for spectrum in operator.spectra), max(spectrum.highest for spectrum in operator.spectra)
+    return work, *work.cycle(ends, operator.options.rtol / 2, room)

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qlbig.spaces.certificate import Certifier  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qlbig.spaces.operator import SylvesterOperator  # noqa: F401

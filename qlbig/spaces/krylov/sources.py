@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qlbig.spaces.sources import stack_sources  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qlbig.spectra.guess import estimate_spectrum  # noqa: F401
