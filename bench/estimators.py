@@ -28,6 +28,11 @@ FUNCTIONS = {
     "exp(-t)": lambda values: np.exp(-values),
     "t / (t + 0.001)": lambda values: values / (values + 1e-3),
 }
+# Two functions, and how large each σᵢ Nᵢ is beside M.
+PAIRS = {
+    "log and exp(-t)": ((np.log, FUNCTIONS["exp(-t)"]), (1.0, 0.5)),
+    "sqrt and inv": ((np.sqrt, np.reciprocal), (0.2, 3.0)),
+}
 # Hutch++ should be this many times as accurate as Hutchinson at this many probes.
 ADVANTAGE, COMPARED_PROBES = 1000, 60
 # An error bar should cover the answer this often, and be at most this many times the RMS error.
@@ -48,10 +53,11 @@ def dense_sigma(equation: qlbig.Equation, psi: Callable[[np.ndarray], np.ndarray
     )
 
 
-def errors_and_bars(equation: qlbig.Equation, exact: float, seeds: int, **options: Any) -> np.ndarray:
+def errors_and_bars(equation: qlbig.Equation, exact: Any, seeds: int, **options: Any) -> np.ndarray:
     """An unconverged run counts as infinitely wrong."""
     results = (qlbig.solve(equation, seed=seed, **options) for seed in range(seeds))
-    return np.array([(abs(each.sigma - exact) if each.converged else np.inf, each.sigma_error) for each in results]).T
+    pairs = [(np.abs(each.sigma - exact).max() if each.converged else np.inf, each.sigma_error) for each in results]
+    return np.array(pairs).T
 
 
 def rms(errors: np.ndarray) -> float:
@@ -101,6 +107,28 @@ def coverage(points: int, seeds: int, least: float) -> tuple[list[dict[str, Any]
             )
             report.append({"f": f, "estimator": name, "rms": rms(errors), "covered": covered, "padding": padding})
     return report, all(row["covered"] >= least and 0 < row["padding"] <= PADDING for row in report)
+
+
+def joint_coverage(points: int, seeds: int, least: float, most: float) -> tuple[dict[str, float], bool]:
+    """Two sampled terms, whose one `sigma_error` must cover both entries of σ."""
+    base, report = heat(points, LOGARITHM, scale=300), {}
+    H, second = (base.names or {})["H"].toarray(), qlbig.LowRank(base.D.left[:, 0])
+    (M, first_N), (_, second_N) = dense_ansatz(base), dense_ansatz(replace(base, C=second))
+    for label, (functions, shares) in PAIRS.items():
+        # The solution is chosen, and each C scaled to fit it.
+        weights = np.linalg.norm(M) * np.array(shares) / [np.linalg.norm(first_N), -np.linalg.norm(second_N)]
+        values = np.linalg.eigvalsh(H + M + weights[0] * first_N + weights[1] * second_N)
+        exact = np.array([psi(values).sum() for psi in functions])
+        C = [matrix * weight for matrix, weight in zip((base.C, second), weights / exact, strict=True)]
+        equation = replace(base, C=C, f=[qlbig.TraceOfFunction(psi, (base.names or {})["H"]) for psi in functions])
+        for name in ESTIMATORS:
+            errors, bars = errors_and_bars(equation, exact, seeds, estimator=name, method="rational")
+            covered = report[f"{label}, {name}"] = float(np.mean(errors <= bars))
+            print(
+                f"{label:21} {name:10} RMS error {rms(errors):.1e}  "
+                f"covered {covered:.1%} of {seeds}  median bar / RMS {np.median(bars) / rms(errors):.2f}"
+            )
+    return report, all(least <= covered <= most for covered in report.values())
 
 
 def ill_conditioned_offsets(size: int) -> dict[str, np.ndarray | sp.csr_array]:
@@ -155,6 +183,7 @@ def main() -> int:
     parts = {
         "accuracy": accuracy(15, 2, [12, 60]) if quick else accuracy(30, 20, [6, 12, 24, 36, 48, 60, 120]),
         "coverage": coverage(15, 8, 7 / 8) if quick else coverage(30, 200, COVERAGE),
+        "two terms": joint_coverage(15, 4, 3 / 4, 1.0) if quick else joint_coverage(20, 200, 0.93, 0.99),
         "conditioning": conditioning(6, 1, 0.85) if quick else conditioning(12, 5, 0.94),
     }
     return conclude("estimators", parts)

@@ -23,6 +23,11 @@ CASES: dict[str, tuple[dict[str, Any], float]] = {
     EXPONENTIAL: ({}, 1.3),
     LOGARITHM: ({"estimator": "hutch++", "sigma_rtol": 1e-4}, 3.0),
 }
+SEVERAL = {
+    "linear": ["trace(X)", "v.T @ X @ v", "u.T @ X @ u"],
+    "nonlinear": ["trace(tanh(X))", "norm(X)**2", "sin(u.T @ X @ u)"],
+}
+SEVERAL_GOAL = 1.3
 
 
 def heat(points: int, f: str, scale: float = 1.0) -> qlbig.Equation:
@@ -55,11 +60,28 @@ def measure(f: str, points: int) -> dict[str, Any]:
     return fields | {"misfit": float(misfit), "right": bool(result.converged and misfit <= allowed)}
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="10,000 rows; the answers are checked, the times are not")
-    quick = parser.parse_args().quick
-    points, report = 100 if quick else 1000, {}
+def several_terms(points: int) -> dict[str, Any]:
+    """Three nonlinear terms against three linear ones with the same matrices, so that M and the Nᵢ are the same."""
+    base = qlbig.gallery.heat(points)
+    c, d = base.C.left[:, 0], base.D.left
+    C = [base.C, qlbig.LowRank(d[:, 0]), qlbig.LowRank(d[:, -1] + c)]
+    names, report = {"v": c / np.linalg.norm(c), "u": d[:, 0] / np.linalg.norm(d[:, 0])}, {}
+    for label, f in SEVERAL.items():
+        result = qlbig.solve(replace(base, C=C, f=f, names=names))
+        X = result.X
+        values = np.linalg.eigvals(X.core @ (X.right.T @ X.left)).real
+        v, u = (names[name] @ X.left @ X.core @ (names[name] @ X.right) for name in "vu")
+        exact = [values.sum(), v, u] if label == "linear" else [np.tanh(values).sum(), np.sum(values**2), np.sin(u)]
+        right = bool(result.converged and np.allclose(result.sigma, exact, rtol=1e-9, atol=0))
+        report[label] = {"seconds": result.seconds, "sigma": result.sigma.tolist(), "right": right}
+        print(f"three {label:9} terms {result.seconds:6.2f} s  σ = {result.sigma}" + ("" if right else "  WRONG"))
+        del result, X  # or the second solve would run beside the first one's bases
+    print(f"ratio {report['nonlinear']['seconds'] / report['linear']['seconds']:.2f} (goal {SEVERAL_GOAL})")
+    return report
+
+
+def single_terms(points: int) -> dict[str, Any]:
+    report: dict[str, Any] = {}
     for f, (_, goal) in CASES.items():
         row = report[f] = measure(f, points)
         row["ratio"] = row["seconds"] / report[LINEAR]["seconds"]
@@ -68,6 +90,19 @@ def main() -> int:
             f"{row['sigma_error']:.1e}  |f(X) − σ| = {row['misfit']:.1e}  {row['sigma_method']}"
             + ("" if row["right"] else "  WRONG")
         )
+    return report
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="10,000 rows; the answers are checked, the times are not")
+    parser.add_argument("--terms", choices=("one", "three"), help="only the cases with so many terms")
+    arguments = parser.parse_args()
+    points, report = 100 if arguments.quick else 1000, {}
+    if arguments.terms != "three":
+        report |= single_terms(points)
+    if arguments.terms != "one":
+        report |= several_terms(points)
     RESULTS.mkdir(exist_ok=True)
     (RESULTS / "nonlinear.json").write_text(json.dumps({"points": points, "cases": report}, indent=1))
     return sum(not row["right"] for row in report.values())

@@ -20,11 +20,11 @@ CONTRACTION = 0.5
 # Along the path: the first, the shortest and the longest step, and the length beyond which it has left for infinity.
 FIRST_ARC, SHORTEST_ARC, LONGEST_ARC, FARTHEST = 0.1, 1e-6, 0.5, 12.0
 # A step is accepted if at most so many corrections end with one below this share of it. Newton's method does the rest.
-CORRECTIONS, CORRECTED = 6, 1e-3
+CORRECTIONS, CORRECTED = 6, 1e-2
 # Corrections that add up to this share of the step may have jumped to another branch.
 ASTRAY = 0.3
 # The path may take this share of a search's evaluations.
-PATH_SHARE = 0.3
+PATH_SHARE = 0.6
 # Restarts go through this many distances, so many times for each unknown.
 RADII, ROUNDS = 8, 2
 

@@ -56,6 +56,8 @@ def find_roots(curve: Curve | Surface, every: bool, start: Sigma | None = None) 
     else:
         path = _iterated(curve, start, options.sigma_maxiter, options.iteration == "newton")
     first = _root(curve, path)
+    if isinstance(curve, Surface) and first.status is Status.CONVERGED and not _is_root(first):
+        return [first]  # I − J is singular there, as its message says
     found = [first] if _is_root(first) else []
     gave_up = not found and (options.iteration == "fixed-point" or path.status is Status.MAX_ITERATIONS)
     thorough = every or curve.cheap or (options.bracket is not None and options.iteration == "auto")
@@ -68,8 +70,6 @@ def find_roots(curve: Curve | Surface, every: bool, start: Sigma | None = None) 
                 break
     if gave_up and not every and (found or options.iteration != "fixed-point"):
         return [first]
-    if not found and isinstance(curve, Surface) and first.status is Status.CONVERGED:
-        return [first]  # with an infinite error, and a message that says why
     if not found and isinstance(curve, Curve) and _is_diagonal(curve):
         message = "the solution is not unique: σ = f(M + σ N) at every σ tried"
         return [dataclasses.replace(first, error=0.0, status=Status.NON_UNIQUE, message=message)]

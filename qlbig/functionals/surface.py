@@ -28,7 +28,7 @@ STEEP = 100.0
 # Beyond this magnification a fold may be near, where the root moves up to twice as far as (I − J)⁻¹ says.
 NEAR_FOLD = 10.0
 # A search's evaluations for each term: where f is exact, and where it is sampled.
-EFFORT, SAMPLED_EFFORT = 600, 60
+EFFORT, SAMPLED_EFFORT = 600, 200
 
 
 class Jacobian(NamedTuple):
@@ -55,7 +55,6 @@ class Surface(Graph):
         if options.bracket is not None:
             self.limits[:, bounded] = np.reshape(options.bracket, (2, 1))
         self.natural = natural_scales(ansatz)
-        self._jacobians: dict[bytes, Jacobian] = {}
 
     def evaluate(self, sigma: np.ndarray) -> Value:
         undefined = Value(*np.outer(UNDEFINED, np.ones(len(sigma))))
@@ -144,18 +143,18 @@ class Surface(Graph):
         """A size for each real unknown, from one for each term."""
         return sizes if self.real else np.tile(sizes, 2)
 
-    def jacobian(self, sigma: np.ndarray) -> Jacobian:
-        """By difference quotients. A column is NaN if f is undefined on both sides."""
-        if (key := sigma.tobytes()) not in self._jacobians:
-            units = self.doubled(self.scale(sigma))
-            with np.errstate(all="ignore"):
-                columns = [self._column(sigma, units, index) for index in range(len(units))]
-            self._jacobians[key] = Jacobian(*np.transpose(columns, (1, 2, 0)))
-        return self._jacobians[key]
+    def jacobian(self, sigma: np.ndarray, side: int = 1) -> Jacobian:
+        """By difference quotients, on this side where f is defined there. A column is NaN if it is on neither."""
+        units = self.doubled(self.scale(sigma))
+        with np.errstate(all="ignore"):
+            columns = [self._column(sigma, side * units, index) for index in range(len(units))]
+        return Jacobian(*np.transpose(columns, (1, 2, 0)))
 
     def inverse(self, sigma: np.ndarray) -> tuple[np.ndarray, float]:
         """(I − J)⁻¹, and by what share J's own errors may change it: 1 or more if I − J may be singular."""
         (J, doubt), units = self.jacobian(sigma), self.doubled(self.scale(sigma))
+        if not self.sampled:  # the other side shows how f bends, and is cheap
+            doubt = np.fmax(doubt, np.abs(J - self.jacobian(sigma, -1).matrix))
         balancing = units / units[:, None]
         try:
             inverse = np.linalg.inv(np.eye(len(J)) - J * balancing)
@@ -194,7 +193,7 @@ class Surface(Graph):
         direction = self.unflat(np.eye(len(units))[index])
         share = min(math.sqrt(self.roughness(sigma)), LONGEST_QUOTIENT)
         slopes, doubt = self._quotient(sigma, direction, share * units[index])
-        steepness = np.max(np.abs(slopes) * units[index] / units)
+        steepness = np.max(np.abs(slopes * units[index] / units))
         if steepness > STEEP:
             shorter = max(share / steepness, STEEP**2 * EPSILON)
             slopes, doubt = self._quotient(sigma, direction, shorter * units[index])

@@ -46,6 +46,7 @@ KINDS = {
     "own poles": lambda: (HEAT, {"poles": [30.0, 300.0, 2000.0]}),
     "no term": lambda: (dataclasses.replace(HEAT, C=None), {}),
     "two terms": lambda: (dataclasses.replace(HEAT, C=[HEAT.C, 0.1 * HEAT.D], f=["trace(X)", "trace(X)"]), {}),
+    "nonlinear terms": lambda: (dataclasses.replace(HEAT, C=[HEAT.C, HEAT.D], f=["norm(X)", "sin(trace(X))"]), {}),
 }
 
 

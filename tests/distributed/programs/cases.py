@@ -59,6 +59,15 @@ def cases():
             replace(base, C=[LowRank(c), LowRank(u)], f=["2 * trace(X)", qlbig.Bilinear(v, u)]),
             lambda X: np.array([2 * np.trace(X), v @ X @ u]),
         ),
+        "several nonlinear terms": Case(
+            replace(
+                base,
+                C=[LowRank(c), LowRank(u), LowRank(d, core=-0.1 * np.eye(d.shape[1]))],
+                f=["norm(X)**2", qlbig.Bilinear(v, u), "trace(H @ exp(-X)) / 100"],
+                names={"H": H},
+            ),
+            lambda X: np.array([np.sum(X**2), v @ X @ u, np.trace(H @ scipy.linalg.expm(-X)) / 100]),
+        ),
         "complex poles": Case(replace(base, A=turning, B=turning.T), np.trace, {"poles": [2 + 4j]}),
         "indefinite": Case(
             Equation(hard, 3 * sp.eye_array(N) + A, LowRank(c), LowRank(d)), np.trace, {"poles": [0.0, 5]}
