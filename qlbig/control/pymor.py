@@ -13,7 +13,7 @@ from qlbig.control.balancing import Balanced, Factors
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.feedthrough import feedthrough
 from qlbig.control.gramians import GramianSolver, falls_short, square_root
-from qlbig.control.stability import stable_form
+from qlbig.control.small_gramians import hammarling_factor
 from qlbig.control.triangular import is_small
 from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.lowrank import LowRank, PlusLowRank
@@ -89,12 +89,12 @@ class LyapunovSolver(LyapunovSolverLR):
         if factors := adi_factors(dynamics, [B], self.options):
             return factors[0]
         if is_small(dynamics, self.options) and (self.options.get("descriptor") or not dynamics.split):
-            return _by_hammarling(dynamics, B)
+            return hammarling_factor(dynamics, B)[0]
         self._solver = self._solver or GramianSolver(self.options)
         with stopping_at_once(self.options):
             result = self._solver.gramian(dynamics, B, name)
         if result.method == "dense":
-            return _by_hammarling(dynamics, B)
+            return hammarling_factor(dynamics, B)[0]
         if falls_short(result):
             warnings.warn(f"{result.status.name}: {result.message}", ConvergenceWarning, stacklevel=4)
         with threads.pool():
@@ -148,12 +148,6 @@ def _in_parts(operator: Operator) -> Any:
             return LowRank(left.apply(identity).to_numpy(), right.apply_adjoint(identity).to_numpy().conj())
     matrix = to_matrix(operator)
     return sp.csr_array(matrix) if sp.issparse(matrix) else matrix
-
-
-def _by_hammarling(dynamics: Dynamics, B: Block) -> Block:
-    with threads.pool():
-        form = stable_form(dynamics, B)
-        return form.system.back @ form.factors[0]
 
 
 def model_of(dynamics: Dynamics, B: Block, C: Block, D: np.ndarray, dt: float | None) -> LTIModel:

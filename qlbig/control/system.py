@@ -19,8 +19,9 @@ from numpy.typing import ArrayLike
 from qlbig.control.arguments import check_goal, direct_term, ports, sampling_time, square
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.frequencies import response_at
-from qlbig.control.gramians import GramianSolver, shortfalls_of
+from qlbig.control.gramians import shortfalls_of
 from qlbig.control.second_order import Damping, first_order
+from qlbig.control.small_gramians import gramians_of
 from qlbig.control.truncation import Truncation, truncation_of
 from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.io.exports import write_variables
@@ -128,7 +129,7 @@ class System:
         known = self._known_for(options)
         if not known.gramians:
             with working(options):
-                known.gramians = GramianSolver(options).pair(self._dynamics, self.B, self.C)
+                known.gramians = gramians_of(self._dynamics, self.B, self.C, options)
         _announce(shortfalls_of(known.gramians), stacklevel=3)
         P, Q = known.gramians
         return P, Q

@@ -106,7 +106,7 @@ def test_a_filter_whose_rounded_coefficients_are_unstable_is_refused():
         system.hankel_values()
 
 
-@pytest.mark.parametrize("design", [(4, 0.02), (5, 0.01), (3, [0.01, 0.02], "band")], ids=str)
+@pytest.mark.parametrize("design", [(4, 0.02), (5, 0.01), (4, [0.01, 0.02], "band"), (8, 0.99)], ids=str)
 def test_accurate_gramians_with_a_large_residual_give_no_warning(design):
     system = System(*tf2ss(*butter(*design)), discrete=True)
     with warnings.catch_warnings(action="error"):
