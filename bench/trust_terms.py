@@ -14,7 +14,7 @@ from bench.trust_draws import Draw, in_even_units, in_units, odd_units, referenc
 from qlbig import LowRank
 
 KINDS = ("symmetric", "nonnormal", "oscillatory", "graded")
-METHODS = {"dense": 0.4, "rational": 0.35, "extended": 0.17, "implicit": 0.08}
+METHODS = {"dense": 0.4, "rational": 0.35, "extended": 0.2, "implicit": 0.05}
 LINEAR = ("trace", "bilinear")
 ANY_SHAPE = ("norm", "of norm", "of trace", "plain")
 SQUARE = ("power", "exp")
