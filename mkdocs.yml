@@ -14,6 +14,7 @@ nav:
       - Singular mass matrices: descriptor.md
       - C and D of full rank: full-rank.md
       - Gramians and model reduction: control.md
+      - Models as they come: models.md
       - Pictures: pictures.md
       - Coming from SciPy, pyMOR or M-M.E.S.S.: migrating.md
   - Files and jobs:

@@ -56,14 +56,14 @@ def test_with_units_a_mass_and_another_matrix():
     assert distance(X, scipy.linalg.solve_sylvester(full, B, D)) < 1e-6
 
 
-@pytest.mark.parametrize("method", ["dense"])
+@pytest.mark.parametrize("method", ["rational", "dense"])
 def test_in_discrete_time(method):
     (A, full), D = closed_loop(), LowRank(np.ones(60))
     X = qlbig.solve_discrete_lyapunov(A / 8, D, method=method).X
     assert distance(X, scipy.linalg.solve_discrete_lyapunov(full / 8, D.toarray())) < 1e-6
 
 
-@pytest.mark.parametrize("method", ["rational"])
+@pytest.mark.parametrize("method", ["rational", "dense"])
 def test_the_update_may_move_the_constraints(method):
     (A, full), finite = closed_loop(), 50
     E, b = sp.diags_array(1.0 * (np.arange(60) < finite)), np.append(np.ones(finite), np.zeros(10))

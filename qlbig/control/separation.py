@@ -91,11 +91,18 @@ def with_advice(error: UnstableSystemError, dynamics: Dynamics) -> UnstableSyste
     if error.pole is None:
         with suppress(InputError):
             if part := unstable_part_of(dynamics):
-                worst = max(part.poles, key=np.abs if dynamics.discrete else np.real)
-                error = UnstableSystemError.at(complex(worst), dynamics.discrete)
+                error = _refusal_of(part.poles, dynamics.discrete)
     if error.pole is not None and np.isinf(error.pole):
         return error
     return error.advising("With keep_unstable=True, reduce keeps a few such poles as they are and reduces the rest")
+
+
+def _refusal_of(poles: np.ndarray, discrete: bool) -> UnstableSystemError:
+    margins = 1 - np.abs(poles) if discrete else -poles.real
+    pole = complex(poles[np.argmin(margins)])
+    if margins.min() < 0:
+        return UnstableSystemError.at(pole, discrete)
+    return UnstableSystemError.at(pole / abs(pole) if discrete else 1j * pole.imag, discrete, ", to working precision")
 
 
 def _paired(dynamics: Dynamics, right: Block, left: Block) -> UnstablePart:

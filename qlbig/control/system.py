@@ -168,8 +168,8 @@ class System:
         check_goal(order, tol)
         if order is not None and order > self.order:
             raise InputError(f"order is {order}, but the system has only {self.order} states")
-        truncation = self._truncation(options, keep_unstable)
         with working(options):
+            truncation = self._truncation(options, keep_unstable)
             states, error_bound, reached = truncation.stable_states(order, tol)
         small = ReducedSystem._of(truncation, states, error_bound, self.dt)
         if not reached:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from qlbig.control.feedthrough import feedthrough, require_proper
 from qlbig.control.separation import WRONG_SIGN, Separation, has_wrong_sign, unstable_part_of, with_advice
 from qlbig.control.stability import UnstableSystemError
 from qlbig.errors import InputError
+from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.types import Block
 
@@ -75,8 +77,11 @@ def _without_unstable_poles(
     part = unstable_part_of(dynamics)
     while True:
         separation = Separation.of(dynamics, B, C, part)
+        own = dict(options)
+        if part and (checkpoint := Options.from_keywords(own).checkpoint):  # these Gramians are another system's
+            own["checkpoint"] = f"{os.fspath(checkpoint)}.without{len(part)}"
         try:
-            return separation, balance(separation.stable, separation.B, separation.C, options)
+            return separation, balance(separation.stable, separation.B, separation.C, own)
         except UnstableSystemError as error:
             if error.pole is None or np.isinf(error.pole):
                 raise

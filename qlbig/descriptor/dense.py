@@ -64,7 +64,7 @@ class _Side:
             self.basis, self._rows = np.eye(size), np.arange(size)
         weighed = pencil.apply_mass(self.basis)
         self._matrix, self._mass = self._shortened(pencil.apply(self.basis)), self._shortened(weighed)
-        terms = norm(abs(pencil.matrix[self._rows]) @ np.abs(self.basis)) if split else 0.0
+        terms = norm(abs(pencil.without_update.matrix[self._rows]) @ np.abs(self.basis)) if split else 0.0
         self.cancellation = max(terms / (norm(self._matrix[0]) or 1), 1)
 
     def images(self, data: Block) -> tuple[Images, Images]:

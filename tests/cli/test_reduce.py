@@ -1,5 +1,7 @@
 import json
 import re
+import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,7 +9,8 @@ import scipy.io
 
 from qlbig.cli import main
 from qlbig.control import System
-from tests.control.models import exact_gramians, exact_response, largest_gain, random_system
+from tests.control.models import exact_gramians, exact_response, flow, largest_gain, random_system
+from tests.structures import free_beam
 
 SYSTEM = random_system(with_mass=True)
 VALUES = exact_gramians(SYSTEM)[2]
@@ -74,3 +77,62 @@ def test_an_error_above_the_bound_is_a_failure(monkeypatch, capsys):
     assert main(["reduce", "model.mat", "--order", "4", "-o", "small.mat"]) == 1
     assert "is above the bound 1.000e-09" in capsys.readouterr().err
     assert not scipy.io.loadmat("small.mat")["converged"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("place", ["observability Gramian  dimension", "measuring"])
+def test_a_signal_writes_nothing_and_the_command_carries_on(number, place, tmp_path, monkeypatch, capsys):
+    system, lines, signals = flow(), [], [number]
+    scipy.io.savemat("flow.mat", {name: getattr(system, name) for name in "ABC"})
+    (tmp_path / "small.mat").write_text("a good model")
+
+    def show(seconds, text, share):
+        lines.append((seconds, text))
+        if signals and text.startswith(place):
+            signal.raise_signal(signals.pop())
+
+    monkeypatch.setattr("qlbig.runtime.progress._print_line", show)
+    monkeypatch.setattr("qlbig.control.comparison.GRID_LIMITS", (4, 4))
+    command = "reduce flow.mat --order 4 -o small.mat --checkpoint state --progress --json --method rational"
+    assert main(command.split()) == 75
+    assert json.loads(capsys.readouterr().out)["status"] == "interrupted"
+    assert (tmp_path / "small.mat").read_text() == "a good model"
+    clock, texts = zip(*lines, strict=True)
+    assert list(clock) == sorted(clock)
+    assert all(re.match("controllability|check of|observability|measuring", text) for text in texts)
+    assert not re.search("sigma|step", " ".join(texts))
+    lines.clear()
+    assert main(command.split()) == 0
+    assert lines[1][1] not in texts[:4]  # it does not start afresh
+    record = json.loads(capsys.readouterr().out)
+    assert record["status"] == "converged" and record["measured_error"] <= record["error_bound"]
+
+
+def test_a_model_that_has_not_converged_says_so(capsys):
+    scipy.io.savemat("model.mat", {"A": np.diag(-np.arange(1.0, 30)), "B": np.ones(29), "C": np.ones(29)})
+    assert (
+        main(["reduce", "model.mat", "--order=1", "-o", "small.mat", "--method=rational", "--maxiter=1", "--json"]) == 1
+    )
+    saved = scipy.io.loadmat("small.mat")
+    assert not saved["converged"] and saved["status"] == json.loads(capsys.readouterr().out)["status"] != "converged"
+
+
+def test_a_free_structure_from_its_file_to_its_projection(tmp_path, capsys):
+    (M, K), ends = free_beam(6), np.eye(14)[[0, -2]]
+    scipy.io.savemat("beam.mat", {"M": M, "K": K, "B": ends[0], "C": ends[1]})
+    command = ["reduce", "beam.mat", "--rayleigh", "0", "1e-3", "--order", "10", "-o", "small.npz"]
+    assert main(command) == 2
+    assert "--keep-unstable" in capsys.readouterr().err
+    assert main([*command, "--keep-unstable", "--projection", "--plot", "hankel.png", "--json"]) == 0
+    record, saved = json.loads(capsys.readouterr().out), np.load("small.npz")
+    assert len(record["unstable_poles"]) == 4
+    assert np.allclose(ends[1] @ saved["V"][:14], saved["C"])
+    manual = (Path(__file__).parents[2] / "docs/control.md").read_text(encoding="utf-8")
+    assert all(f"`{key}`" in manual[manual.index("Key of `--json`") :].partition("\n\n")[0] for key in record)
+
+
+def test_the_help_has_only_flags_that_apply(capsys):
+    main(["reduce", "--help"])
+    text = capsys.readouterr().out
+    assert re.findall(r"1e-\d+", text) == ["1e-10"] and "sigma" not in text and "--max-memory" in text
+    assert main(["reduce", "model.mat", "--sigma-rtol", "0.1"]) == 0

@@ -36,7 +36,8 @@ def test_the_constant_at_infinity_goes_into_D(index, mixed, decades, method):
 
 @pytest.mark.parametrize("mixed", [False, True])
 @pytest.mark.parametrize("power", [1, 2])
-def test_an_improper_system_is_refused(power, mixed):
+def test_an_improper_system_is_refused_before_its_gramians(power, mixed, monkeypatch):
+    monkeypatch.delattr("qlbig.control.truncation.balance")
     with pytest.raises(InputError, match=rf"improper.*input 0 to output 2.*-1 s\^{power}"):
         weierstrass(3, power, mixed).reduce(4)
 
