@@ -96,7 +96,7 @@ class Options:
 
     def for_terms(self, count: int) -> Options:
         """These options for an equation with so many terms: a `sigma0` for one term is a number."""
-        if not isinstance(self.sigma0, tuple):
+        if not isinstance(self.sigma0, tuple) or not count:
             return self
         if len(self.sigma0) != count:
             raise InputError(f"sigma0 must have one entry for each term, {count}, but has {len(self.sigma0)}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -195,15 +195,16 @@ class ScalarEquation(ABC):
         """
         rng, (rows, columns) = np.random.default_rng(0), ansatz.M.shape
         signs = rng.choice([-1.0, 1.0], (len(ansatz.cores), max(rows, columns)))
-        jitters = [1 + ROUNDING * np.outer(each[:rows], each[:columns]) for each in signs]
-        M, *N = (core * jitter for core, jitter in zip(ansatz.cores, jitters, strict=True))
-        jittered = replace(ansatz, M=M, N=tuple(N))
+
+        def jittered(sigma: np.ndarray) -> np.ndarray:
+            pairs = zip(ansatz.cores, signs, strict=True)
+            return combination([core * (1 + ROUNDING * np.outer(s[:rows], s[:columns])) for core, s in pairs], sigma)
 
         def at(sigma: np.ndarray) -> Value:
             core = ansatz.core(sigma)
             if not np.isfinite(core).all() or not np.isfinite(value := self.value(ansatz.frame, core)):
                 return UNDEFINED
-            moved = abs(self.value(ansatz.frame, jittered.core(sigma)) - value)
+            moved = abs(self.value(ansatz.frame, jittered(sigma)) - value)
             return Value(value, ROUNDING * abs(value) + (moved if np.isfinite(moved) else 0.0))
 
         return ExactTerm(at)

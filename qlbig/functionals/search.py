@@ -56,18 +56,20 @@ def find_roots(curve: Curve | Surface, every: bool, start: Sigma | None = None) 
     else:
         path = _iterated(curve, start, options.sigma_maxiter, options.iteration == "newton")
     first = _root(curve, path)
-    if isinstance(curve, Surface) and first.status is Status.CONVERGED and not _is_root(first):
-        return [first]  # I − J is singular there, as its message says
+    # Where I − J is singular a vector σ has no error bound, but it solves the equation, and its message says so.
+    singular = isinstance(curve, Surface) and first.status is Status.CONVERGED and not _is_root(first)
     found = [first] if _is_root(first) else []
     gave_up = not found and (options.iteration == "fixed-point" or path.status is Status.MAX_ITERATIONS)
     thorough = every or curve.cheap or (options.bracket is not None and options.iteration == "auto")
-    if not thorough and (found or gave_up):
+    if not thorough and (found or gave_up or singular):
         return [first]
     for root in _elsewhere(curve, start):
         if _is_root(root) and not any(coincide(root, other) for other in found):
             found.append(root)
             if not every and len(found) >= (MENTIONED if thorough else 1):
                 break
+    if singular and not found:
+        return [first]
     if gave_up and not every and (found or options.iteration != "fixed-point"):
         return [first]
     if not found and isinstance(curve, Curve) and _is_diagonal(curve):

@@ -8,7 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ class System(ABC):
 
     def __init__(self, linear: Sequence[bool], ansatz: Ansatz, options: Options) -> None:
         self.linear, self.ansatz, self.options = np.array(linear), ansatz, options
-        self._term = cache(self.term)
+        self._terms: dict[int, Term] = {}
 
     @abstractmethod
     def table(self) -> np.ndarray:
@@ -80,6 +80,11 @@ class System(ABC):
         roots[:asked] = map(self._refined, roots[:asked])
         return distinct(roots) if every else roots
 
+    def _term(self, index: int) -> Term:
+        if index not in self._terms:
+            self._terms[index] = self.term(index)
+        return self._terms[index]
+
     def _prepare(self, index: int) -> None:
         """Sample well enough at the start that the search is not for the roots of a quite different system."""
         term, start = self._term(index), np.zeros(len(self.linear)) + (self.options.sigma0 or 0)
@@ -99,11 +104,11 @@ class System(ABC):
         """Judge the root, tighten the estimates as far as it demands, and solve again."""
         real = self._is_real(found.sigma)
         surface, iterates, gaps, evaluations = self._surface(real), found.iterates, found.gaps, found.evaluations
-        root = surface.root([surface.point(found.sigma)], found.method, found.status, found.message)
+        root = surface.root([surface.point(found.sigma)], found.method, found.status)
         if found.status is Status.NON_UNIQUE:
-            root = replace(root, error=0.0, amplification=np.eye(len(self.terms)))
+            root = replace(root, message=found.message, error=0.0, amplification=np.eye(len(self.terms)))
         elif found.status is not Status.CONVERGED:
-            root = replace(root, error=np.inf)
+            root = replace(root, message=found.message, error=np.inf)
         # A sampled root was found with other estimates of f than these.
         unsolved = surface.sampled
         while root.status is Status.CONVERGED and (self._tighten(surface, root) or unsolved):

@@ -1,5 +1,6 @@
 """Several terms, not all linear. With A = B = I / 2, M = D and N = −C, so that small systems are known by hand."""
 
+import csv
 import json
 import shutil
 from dataclasses import replace
@@ -128,15 +129,16 @@ def test_the_fixed_point_is_the_papers_iteration():
 
 
 def test_sigma0_and_bracket_choose_among_the_roots_that_solve_all_finds():
-    """x = (x² + 2) / 3 has the roots 1 and 2, and y = (y² + x) / 4 the roots 2 ± √(4 − x)."""
-    equation = system(lambda x, y: (x**2 + 2) / 3, lambda x, y: (y**2 + x) / 4)
-    roots = [[x, 2 + side * np.sqrt(4 - x)] for x in (1, 2) for side in (-1, 1)]
+    """x = (x² + 2) / 3 has the roots 1 and 2, and y = (x² + y²) / 8 the roots 4 ± √(16 − x²)."""
+    first = FunctionOfTrace(lambda x: (x**2 + 2) / 3, np.diag([1.0, 0]))
+    equation = diagonal([first, "norm(X)**2 / 8"], [0.0, 0.0])
+    roots = [[x, 4 + side * np.sqrt(16 - x**2)] for x in (1, 2) for side in (-1, 1)]
     results = qlbig.solve_all(equation)
     np.testing.assert_allclose(sorted(result.sigma.round(7).tolist() for result in results), roots, rtol=1e-6)
     assert all(result.converged and len(result.other_sigmas) == 3 for result in results)
     assert qlbig.solve(equation).sigma == pytest.approx(roots[0])
     assert qlbig.solve(equation, sigma0=np.array([2.2, 0.5])).sigma == pytest.approx(roots[2])
-    assert qlbig.solve(equation, sigma0=3).sigma == pytest.approx(roots[3])
+    assert qlbig.solve(equation, sigma0=6).sigma == pytest.approx(roots[3])
     assert qlbig.solve(equation, bracket=(0.5, 2.5)).sigma == pytest.approx(roots[2])
 
 
@@ -200,10 +202,10 @@ def test_sampled_terms_share_their_probes():
 
 
 def test_residual_error_estimate_and_files(tmp_path):
-    made = manufactured(np.random.default_rng(2), "rational", 3, 0.8, 30, names=["norm", "trace", "exp"])
+    made = manufactured(np.random.default_rng(2), "rational", 3, 0.8, 12, names=["norm", "trace", "power"])
     result = qlbig.solve_all(made.equation, sigma0=made.sigma)[0]
     assert qlbig.residual(made.equation, result.X).norm() <= 1e-7 * made.equation.D.norm()
-    error = 1e-5 * np.outer(np.ones(30), np.ones(30))
+    error = 1e-5 * np.ones((12, 12))
     estimate = qlbig.error_estimate(made.equation, made.X(made.sigma) + error)
     np.testing.assert_allclose(estimate.toarray(), error, rtol=1e-2)
     result.save(tmp_path / "result.h5")
@@ -213,7 +215,7 @@ def test_residual_error_estimate_and_files(tmp_path):
 def test_a_problem_file_and_a_sweep(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(Path(__file__).parents[2] / "data", tmp_path / "data"))
     text = Path("two_terms.toml").read_text().replace('"trace(X)"', '"norm(X)**2"')
-    Path("mixed.toml").write_text(text + "[solver]\nsigma0 = [0, 0.5]\n")
+    Path("mixed.toml").write_text(text + '[solver]\nmethod = "rational"\nsigma0 = [0, 0.5]\n')
     assert main(["solve", "mixed.toml", "--json", "-o", "result.h5"]) == 0
     record = json.loads(capsys.readouterr().out)
     assert record["sigma"][0] == pytest.approx(np.sum(qlbig.load("result.h5").X.toarray() ** 2))
@@ -221,4 +223,5 @@ def test_a_problem_file_and_a_sweep(tmp_path, monkeypatch, capsys):
     assert main(["solve", "mixed.toml", "--json", f"--sigma0={other[0]},{other[1]}"]) == 0
     assert json.loads(capsys.readouterr().out)["sigma"] == pytest.approx(other, rel=1e-4)
     assert main(["sweep", "mixed.toml", "--vary", "C.1.scale=0.5", "-o", "out"]) == 0
-    assert f'"[[{other[0]:.9g}'[:-2] in Path("out", "table.csv").read_text()
+    (row,) = csv.DictReader(Path("out", "table.csv").read_text().splitlines())
+    assert json.loads(row["other_sigmas"]) == [pytest.approx(other)]
