@@ -71,7 +71,9 @@ def draw(seed: int) -> Draw:
     if f == "norm":
         functionals, weights, answer = nonlinear_term(rng, f, M, terms[0][1])
     else:
-        gap = 10 ** rng.uniform(-3, -1) if f == "near one" else rng.uniform(0.3, 2.5)
+        # Beside a slow mode, N has too few digits for f(N) to come nearer to 1.
+        nearest = -1.3 if "slow" in (kind, other) else -3
+        gap = 10 ** rng.uniform(nearest, -1) if f == "near one" else rng.uniform(0.3, 2.5)
         functionals, weights, answer = linear_terms(rng, f, gap, M, [N for _, N in terms], left.states, right.states)
     C = [-weight * matrix for weight, (matrix, _) in zip(weights, terms, strict=True)]
     C, functionals = (C, functionals) if len(C) > 1 else (C[0], functionals[0]) if C else (None, "trace(X)")

@@ -113,8 +113,8 @@ class ErrorBound:
         frequencies = clear_of(self.separation.part.poles, frequencies, small.dynamics)
         reduced = response_at(small.dynamics, small.B, small.C, frequencies) + self.constant
         reduced += self.separation.kept_response(frequencies)
-        # Refinement would double a large system's time. Without it, the solves' errors count as distance.
-        difference = response_at(self.dynamics, self.B, self.C, frequencies, refine=self._is_small) - reduced
+        # A large system's response is not refined, so its errors count as distance.
+        difference = response_at(self.dynamics, self.B, self.C, frequencies) - reduced
         return float(np.linalg.norm(difference, 2, axis=(1, 2)).max())
 
 

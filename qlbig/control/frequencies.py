@@ -1,4 +1,4 @@
-"""The frequency response to its last digits, and the frequencies at which it is worth taking."""
+"""The frequency response, and the frequencies at which it is worth taking."""
 
 from __future__ import annotations
 
@@ -16,20 +16,20 @@ from qlbig.runtime.rows import norm
 GRID_MARGIN = 10.0
 # Refinement that halves the error in each step is done by then.
 MOST_REFINEMENTS = 50
+# It triples the time, so it is for a B of at most this many entries, where that is milliseconds.
+REFINED_ENTRIES = 10_000
 
 
-def response_at(
-    dynamics: Dynamics, B: np.ndarray, C: np.ndarray, frequencies: np.ndarray, refine: bool = True
-) -> np.ndarray:
+def response_at(dynamics: Dynamics, B: np.ndarray, C: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     """C (s E − A)⁻¹ B at s = iω, or exp(iω) in discrete time.
 
-    One solve can leave a filter in companion form two digits, so it is refined with residuals in twofold precision.
+    One solve can leave a filter in companion form two digits, so a small system's is refined in twofold precision.
     """
     rows, states = dynamics.scales or (np.ones(len(B)), np.ones(len(B)))
     even = dynamics.scaled(rows, states) if dynamics.scales else dynamics
     A, E, outputs = Sliced(even.A), Sliced(even.E), Sliced(C * states)
     rows, states = rows[:, None], states[:, None]
-    refine = refine and (is_sparse(even.A) or isinstance(even.A, np.ndarray))
+    refine = B.size <= REFINED_ENTRIES and (is_sparse(even.A) or isinstance(even.A, np.ndarray))
 
     def at_point(point: complex) -> np.ndarray:
         solve = dynamics.resolvent(point)
