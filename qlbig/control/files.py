@@ -104,6 +104,8 @@ def _first_order(parts: Parts, discrete: bool | None, warn: Warn) -> System:
 
 
 def _second_order(parts: Parts, rayleigh: tuple[float, float] | None, warn: Warn) -> System:
+    for part in "MD":
+        parts.spread_like("K", part)
     M, K = _required(parts, "M"), _required(parts, "K" if "K" in parts.named else "MAIN")
     if "K" not in parts.named:
         warn("has M beside its main matrix, which is therefore taken for the stiffness K")

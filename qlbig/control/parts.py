@@ -7,13 +7,17 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+
+import scipy.sparse as sp
 
 from qlbig.control.dynamics import Entries
 from qlbig.errors import InputError
 from qlbig.io.matrices import Variable, describe, read_matrix
+from qlbig.io.matrices.nodes import places_in
+from qlbig.runtime.arrays import is_sparse
 
 PACKED = r"(?:\.(?:gz|bz2|xz))?"
 ENDING = r"(?:\.(?:mtx|mm|mat|npy|npz|txt|csv|dat|rb|rua|rsa|h5))"
@@ -28,6 +32,7 @@ PART = re.compile(
 # SuiteSparse's main matrix has the model's name alone. A member of an archive has lost its ending.
 MAIN = re.compile(rf"(?P<model>.+?)(?:\.(?:mtx|rb){PACKED})?", re.IGNORECASE)
 ABAQUS = {"STIF": "K", "MASS": "M", "DMPV": "D"}
+ABAQUS_FILE = re.compile(r"(?:STIF|MASS|DMPV)\d+")
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class Source:
     """A variable or a file. Only its header is read until `read` is called."""
 
     name: str
-    read: Callable[[], Entries]
+    read: Callable[..., Entries]
     describe: Callable[[], Variable | None]
 
 
@@ -61,6 +66,17 @@ class Parts:
                 self.used.add(source.name)
                 return matrix
         return None
+
+    def spread_like(self, whole: str, part: str) -> None:
+        """Abaqus lists only the unknowns that have entries, so a part gets empty rows for the others of the whole."""
+        sources = [self.named[name][0] for name in (whole, part) if name in self.named]
+        if len(sources) < 2 or not all(ABAQUS_FILE.search(source.name) for source in sources):
+            return
+        tables = [source.read(layout="dense") for source in sources]
+        places = None if any(map(is_sparse, tables)) else places_in(*tables)
+        if places is not None:
+            spread = sp.eye_array(sources[0].read(layout="abaqus").shape[0], format="csc")[:, places]
+            self.named[part] = [replace(sources[1], read=lambda: spread @ sources[1].read(layout="abaqus") @ spread.T)]
 
     def number(self, part: str) -> float | None:
         """One real number. Anything else of that name, such as a vector of times, is something else."""

@@ -213,3 +213,13 @@ def test_the_files_of_an_abaqus_job(tmp_path):
     np.save(tmp_path / "job_C.npy", SENSOR)
     with pytest.warns(UserWarning, match="may be a dense"):  # K happens to have five lines
         assert_is_mechanical(read_system(tmp_path / "job_STIF2.mtx", rayleigh=(0.1, 0.02)))
+
+
+def test_abaqus_lists_only_the_unknowns_that_a_damper_has(tmp_path):
+    for name, matrix in {"STIF2": K + 1, "MASS2": M, "DMPV2": np.diag([0, 0.5, 0])}.items():
+        entries = np.argwhere(np.ones((3, 3)) if name == "STIF2" else matrix)
+        (tmp_path / f"job_{name}.mtx").write_text("".join(f"{i},1, {j},1, {matrix[i, j]:e}\n" for i, j in entries))
+    np.save(tmp_path / "job_B.npy", FORCE)
+    np.save(tmp_path / "job_C.npy", SENSOR)
+    exact = SENSOR @ np.linalg.solve(K + 1 - M + np.diag([0, 0.5j, 0]), FORCE)
+    assert exact_response(read_system(tmp_path / "job"), np.ones(1))[0] == pytest.approx(exact)

@@ -13,6 +13,23 @@ MOST_UNKNOWNS = 100
 
 def numbered(table: np.ndarray) -> np.ndarray | None:
     """The table as triplets that count from 1, by node and then by unknown; `None` if it is not of this format."""
+    keys = _keys(table)
+    if keys is None:
+        return None
+    _, indices = np.unique(keys, return_inverse=True)
+    return np.column_stack([indices.reshape(-1, 2) + 1, table[:, 4]])
+
+
+def places_in(whole: np.ndarray, table: np.ndarray) -> np.ndarray | None:
+    """Where the rows of one table's matrix stand in another's; `None` unless that has all of their unknowns."""
+    known, keys = _keys(whole), _keys(table)
+    if known is None or keys is None or not np.isin(keys, known).all():
+        return None
+    return np.searchsorted(np.unique(known), np.unique(keys))
+
+
+def _keys(table: np.ndarray) -> np.ndarray | None:
+    """One number for the row of each entry and one for its column."""
     labels = table[:, :4]
     if (
         table.shape[1] != 5
@@ -23,8 +40,7 @@ def numbered(table: np.ndarray) -> np.ndarray | None:
     nodes, unknowns = labels[:, 0::2], labels[:, 1::2]
     if unknowns.min() < 1 or unknowns.max() >= MOST_UNKNOWNS:
         return None
-    _, indices = np.unique(nodes * MOST_UNKNOWNS + unknowns, return_inverse=True)
-    return np.column_stack([indices.reshape(-1, 2) + 1, table[:, 4]])
+    return nodes * MOST_UNKNOWNS + unknowns
 
 
 def assembled(triplets: np.ndarray, order: int, may_mirror: bool) -> sp.csr_array:
