@@ -17,6 +17,8 @@ from qlbig.status import Status
 
 # A step by an old Jacobian must shrink the next one this much; otherwise a new Jacobian is worth its evaluations.
 CONTRACTION = 0.5
+# A step cut to less than this share only creeps towards a fold, or towards the edge of f's domain.
+LEAST_DAMPING = 1e-3
 # Along the path: the first, the shortest and the longest step, and the length beyond which it has left for infinity.
 FIRST_ARC, SHORTEST_ARC, LONGEST_ARC, FARTHEST = 0.1, 1e-6, 0.5, 12.0
 # A step is accepted if at most so many corrections end with one below this share of it. Newton's method does the rest.
@@ -77,13 +79,13 @@ def _step(
     length = np.linalg.norm(step)
     reach = REACH * max(1.0, np.abs(surface.flat(surface.gap(sigma)) / units).max())
     following = inside(surface, sigma, sigma + surface.unflat(step * units) * min(1.0, reach / length))
-    for _ in range(PATIENCE if fresh else 1):
-        if following is None:
-            break
+    while following is not None:
         share = np.linalg.norm(surface.flat(following - sigma) / units) / length
+        if share < LEAST_DAMPING:
+            break
         if np.linalg.norm(correction(following)) < length * (1 - share / 4 if fresh else CONTRACTION):
             return following
-        following = inside(surface, sigma, sigma + RETREAT**2 * (following - sigma))
+        following = inside(surface, sigma, sigma + RETREAT**2 * (following - sigma)) if fresh else None
     return None
 
 
