@@ -6,18 +6,18 @@ import numpy as np
 
 from qlbig.functionals.base import Ansatz
 from qlbig.functionals.curve import Value
-from qlbig.functionals.probing import OTHER_SHARE, Model, Plan, common_basis, nuclear_norm
+from qlbig.functionals.probing import OTHER_SHARE, Model, common_basis, first_plan, nuclear_norm
 from qlbig.lowrank import truncated_rank
 from qlbig.matrices.operands import to_dense
 from qlbig.matrices.small import combination
 from qlbig.options import Options
 from qlbig.runtime.rows import norm
 from qlbig.runtime.types import Matrix, Sigma
+from qlbig.trace.hutch import Estimate, Hutch
 from qlbig.trace.moments import has_entries, trace_of_power
 from qlbig.trace.operators import Operator, Probes
 from qlbig.trace.psi import ZERO, Psi
 from qlbig.trace.quadrature import Quadrature
-from qlbig.trace.sampler import Estimate, Sampler
 from qlbig.trace.spectrum import dense_trace, is_hermitian
 from qlbig.trace.update import RationalUpdate, Update
 
@@ -41,7 +41,7 @@ class OffsetModel(Model):
     def __init__(self, psi: Psi, H: Matrix, options: Options) -> None:
         self.psi, self.options, self._H = psi, options, H
         self._quadrature = Quadrature(Operator.of(H, options.max_memory), psi)
-        self.plan = Plan.first(options, deflated=options.estimator == "hutch++")
+        self.plan = first_plan(options, deflated=options.estimator == "hutch++")
         self._traces = None
         if has_entries(H):
             self._traces = np.array([H.shape[0], trace_of_power(H, 1), trace_of_power(H, 2)])
@@ -65,11 +65,12 @@ class OffsetModel(Model):
             exact = dense_trace(self.psi, to_dense(self._H), hermitian=self._quadrature.operator.hermitian)
             self.base = Estimate(exact.value, 0.0, exact.bias, 0, 0)
             return True
-        plan = self.plan.grown(self.options, found.sampling, allowed)
+        plan = self.next_plan(found.sampling, allowed)
         if plan != self.plan:
-            resume, self.plan = plan.sketch == self.plan.sketch, plan
-            self.base = self._sampler.estimate(plan.samples) if resume else self._probed()
-            self.deviations = self._sampler.deviations
+            resume = plan.sketch == self.plan.sketch
+            self.plan = self._hutch.sampler.plan = plan
+            self.base = self._hutch.estimate() if resume else self._probed()
+            self.deviations = self._hutch.sampler.deviations
             return True
         refinable = self.base.probes and self.base.settled and self._ceiling > OTHER_SHARE * allowed
         if refinable and self.base.quadrature_error > OTHER_SHARE * allowed:
@@ -77,7 +78,7 @@ class OffsetModel(Model):
             self.base = self._probed()
             return True
         target, S = self._target(allowed), self._core(sigma)
-        self.steepness = max(self._sampler.steepness, self.psi.steepness(self._update.spectrum(S)))
+        self.steepness = max(self._hutch.steepness, self.psi.steepness(self._update.spectrum(S)))
         if self._cut_error(sigma) > target and np.any(np.abs(sigma) > self._whole_up_to):
             self._build(sigma, CUT_MARGIN * min(target, self._cut))
             return True
@@ -118,12 +119,10 @@ class OffsetModel(Model):
 
     def _probed(self) -> Estimate:
         probes = Probes(self._quadrature.operator.rows, self.options.seed)
-        self._sampler = Sampler(
-            self._quadrature, probes, self.plan.sketch, traces=self._traces, tolerance=(0.0, self._ceiling)
-        )
-        estimate = self._sampler.estimate(self.plan.samples)
-        self.steepness = max(self.steepness, self._sampler.steepness)
-        self.length, self.deviations = self._sampler.length, self._sampler.deviations
+        self._hutch = Hutch(self._quadrature, probes, self.plan, traces=self._traces, tolerance=(0.0, self._ceiling))
+        estimate = self._hutch.estimate()
+        self.steepness = max(self.steepness, self._hutch.steepness)
+        self.length, self.deviations = self._hutch.length, self._hutch.sampler.deviations
         return estimate
 
     def _build(self, sigma: Sigma, cut: float) -> None:

@@ -7,15 +7,15 @@ import numpy as np
 from qlbig.functionals.base import Ansatz
 from qlbig.functionals.curve import UNDEFINED, Value
 from qlbig.functionals.exact_trace import LARGEST_EXACT, ExactTrace
-from qlbig.functionals.probing import OTHER_SHARE, Model, Plan, common_basis
+from qlbig.functionals.probing import OTHER_SHARE, Model, common_basis, first_plan
 from qlbig.matrices.small import combination
 from qlbig.options import Options
 from qlbig.runtime.rows import Rows
 from qlbig.runtime.types import Sigma
+from qlbig.trace.hutch import Estimate, Hutch
 from qlbig.trace.operators import Operator, Probes, ProjectedProbes
 from qlbig.trace.quadrature import Quadrature
 from qlbig.trace.resolvent import Resolvent
-from qlbig.trace.sampler import Estimate, Sampler
 from qlbig.trace.spectrum import is_hermitian
 
 # The quadrature's error may be this share of the last gap |f − σ|; it is redone if it blurs the new gap.
@@ -29,7 +29,7 @@ class WholeModel(Model):
 
     def __init__(self, exact: ExactTrace, options: Options) -> None:
         self.exact, self.options = exact, options
-        self.plan = Plan.first(options, deflated=options.estimator != "hutchinson")
+        self.plan = first_plan(options, deflated=options.estimator != "hutchinson")
         self._H = None if exact.offset is None else Operator.of(exact.offset, options.max_memory)
         self._gap, self._ceiling = 0.0, math.inf
         self._rational = self._exactly = False
@@ -83,7 +83,7 @@ class WholeModel(Model):
             self._exactly = True
             return True
         before = self.plan, self._ceiling
-        self.plan = self.plan.grown(self.options, found.sampling, allowed)
+        self.plan = self.next_plan(found.sampling, allowed)
         if found.noise > OTHER_SHARE * allowed and self._ceiling > OTHER_SHARE * allowed:
             self._ceiling = OTHER_SHARE * allowed / 2
         return (self.plan, self._ceiling) != before
@@ -92,11 +92,9 @@ class WholeModel(Model):
         return "exact trace" if self._exactly else str(self.plan)
 
     def _estimate(self, quadrature: Quadrature, slack: float) -> Estimate:
-        sampler = Sampler(
-            quadrature, self._probes, self.plan.sketch, weight=self._weight, tolerance=(slack, self._ceiling)
-        )
-        estimate = sampler.estimate(self.plan.samples)
-        self.steepness, self.length, self.deviations = sampler.steepness, sampler.length, sampler.deviations
+        hutch = Hutch(quadrature, self._probes, self.plan, weight=self._weight, tolerance=(slack, self._ceiling))
+        estimate = hutch.estimate()
+        self.steepness, self.length, self.deviations = hutch.steepness, hutch.length, hutch.sampler.deviations
         return estimate
 
     def _operator(self, core: np.ndarray) -> Operator:

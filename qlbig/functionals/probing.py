@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,14 +14,12 @@ from qlbig.options import Options
 from qlbig.runtime.rows import combine, orthonormal
 from qlbig.runtime.types import Sigma
 from qlbig.trace.operators import Operator
-from qlbig.trace.sampler import split_probes
+from qlbig.trace.plan import NARROWEST_SKETCH, Means, Plan
 
-# Enough samples for Student's interval to be trusted; Hutch++ starts with a sketch of half as many columns.
+# Enough samples for Student's interval to be trusted, once the controls have taken their degrees of freedom.
 FIRST_SAMPLES = 32
-# The sketch is held in memory, and more samples than this take longer than anyone would wait unasked.
-WIDEST_SKETCH, MOST_SAMPLES = 64, 20_000
-# The spread is itself uncertain, so the samples grow by at most this factor before it is measured again.
-GROWTH = 8
+# The sketch is held in memory.
+WIDEST_SKETCH = 64
 # The shares of σ's tolerance for sampling and for each other error of an estimate. The solver gets the last fifth.
 SAMPLING_SHARE, OTHER_SHARE = 0.7, 0.03
 # Directions of X's right basis that differ from the left basis by less than this are not kept apart.
@@ -31,38 +28,15 @@ SHARED = 1e-13
 ENTRY_BYTES = 48
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The columns of the sketch and the number of samples."""
+def first_plan(options: Options, deflated: bool) -> Plan:
+    if options.probes is not None:
+        return Plan.fixed(options.probes, deflated)
+    return Plan(NARROWEST_SKETCH if deflated else 0, FIRST_SAMPLES)
 
-    sketch: int
-    samples: int
 
-    @classmethod
-    def first(cls, options: Options, deflated: bool) -> Plan:
-        if options.probes is not None:
-            return cls(*split_probes(options.probes, deflated))
-        return cls(FIRST_SAMPLES // 2 if deflated else 0, FIRST_SAMPLES)
-
-    def needed(self, sampling: float, allowed: float) -> float:
-        """The number of samples that would bring the sampling error within its share."""
-        return self.samples * min(sampling / (SAMPLING_SHARE * allowed or math.ulp(0)), 1e9) ** 2
-
-    def grown(self, options: Options, sampling: float, allowed: float) -> Plan:
-        """A plan that should bring the sampling error within its share; this one if it does, or if none can."""
-        if options.probes is not None or not sampling > SAMPLING_SHARE * allowed:
-            return self
-        needed = 1.1 * self.needed(sampling, allowed)
-        # A wider sketch may remove the variance altogether, and is tried while it costs less than the samples would.
-        wider = max(2 * self.sketch, FIRST_SAMPLES // 2)
-        if options.estimator != "hutchinson" and wider <= WIDEST_SKETCH and needed > GROWTH * wider:
-            return Plan(wider, self.samples)
-        if needed > 2 * MOST_SAMPLES and self.samples > FIRST_SAMPLES:
-            return self
-        return Plan(self.sketch, math.ceil(min(needed, GROWTH * self.samples, MOST_SAMPLES)))
-
-    def __str__(self) -> str:
-        return f"{'Hutch++' if self.sketch else 'Hutchinson'} with {2 * self.sketch + self.samples} probes"
+def excess(sampling: float, allowed: float) -> float:
+    """By what factor a sampling error exceeds its share of the error that is allowed."""
+    return sampling / (SAMPLING_SHARE * allowed or math.ulp(0))
 
 
 class Model(ABC):
@@ -90,13 +64,17 @@ class Model(ABC):
     def tighten(self, sigma: Sigma, found: Value, allowed: float) -> bool:
         """Work towards an error in f of at most `allowed` at σ. False if that holds, or if nothing more can be done."""
 
+    def next_plan(self, sampling: float, allowed: float) -> Plan:
+        means = Means(0 if self.options.estimator == "hutchinson" else WIDEST_SKETCH)
+        return self.plan.grown(excess(sampling, allowed), means)
+
     def is_cheaper_exactly(self, H: Operator, sampling: float, allowed: float, largest: int) -> bool:
         """Whether the choice is ours, and the samples that are wanted would cost more than all the eigenvalues."""
-        size, options, needed = H.rows.total, self.options, self.plan.needed(sampling, allowed)
+        size, options, needed = H.rows.total, self.options, self.plan.needed(excess(sampling, allowed))
         if options.estimator != "auto" or options.probes is not None or size > largest or H.resolvent is None:
             return False
         work = needed * (self.length if H.resolvent.dense else 1)
-        return needed > self.plan.samples and work > size and ENTRY_BYTES * size**2 <= 2 * H.resolvent.room
+        return excess(sampling, allowed) > 1 and work > size and ENTRY_BYTES * size**2 <= 2 * H.resolvent.room
 
 
 def common_basis(frame: Frame, u: np.ndarray, v: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

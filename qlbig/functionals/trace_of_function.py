@@ -14,7 +14,7 @@ from qlbig.functionals.frame import Frame
 from qlbig.functionals.inverse import TraceInverse
 from qlbig.functionals.probed_offset import OffsetModel
 from qlbig.functionals.probed_whole import WholeModel
-from qlbig.functionals.probing import FIRST_SAMPLES, Model, Plan, nuclear_norm
+from qlbig.functionals.probing import FIRST_SAMPLES, Model, excess, first_plan, nuclear_norm
 from qlbig.functionals.search import find_roots, follow
 from qlbig.functionals.square import optional_matrix, require_square
 from qlbig.functionals.term import ExactTerm, Term
@@ -22,10 +22,10 @@ from qlbig.matrices.operands import is_complex
 from qlbig.options import Options
 from qlbig.runtime.types import MatrixLike, Sigma
 from qlbig.status import Status
+from qlbig.trace.hutch import UNSETTLED
 from qlbig.trace.operators import Operator, rough_norm
 from qlbig.trace.psi import Psi, PsiLike
 from qlbig.trace.quadrature import LONGEST_ARNOLDI
-from qlbig.trace.sampler import UNSETTLED
 from qlbig.trace.spectrum import is_hermitian
 
 # Long vectors for a block of probes in a recurrence, and for the three blocks of the offset's Krylov space.
@@ -77,7 +77,7 @@ class _MatrixFunction(ScalarEquation):
         self._model: Model | None = None
         self._weight_norm = 1.0
         if self.sampled:
-            Plan.first(options, options.estimator == "hutch++")  # refuses too few probes before any work is done
+            first_plan(options, options.estimator == "hutch++")  # refuses too few probes before any work is done
         elif f.offset is not None and f.offset.shape[0] > LARGEST_EXACT and options.method != "dense":
             raise InputError(
                 f"estimator='exact' must form X + offset, which has more than {LARGEST_EXACT} rows; use 'auto'"
@@ -127,7 +127,7 @@ class _MatrixFunction(ScalarEquation):
             return 0
         if self.f.offset is None:
             return FIRST_SAMPLES
-        sketch = Plan.first(self.options, self.options.estimator == "hutch++").sketch
+        sketch = first_plan(self.options, self.options.estimator == "hutch++").sketch
         return RECURRENCE_VECTORS + 3 * sketch + (0 if self._hermitian_offset else LONGEST_ARNOLDI)
 
     @functools.cached_property
@@ -226,8 +226,9 @@ class _Sampled(Term):
         if found.noise + found.bias > max(allowed, found.sampling if adaptive else 0.0):
             return f"f is known to ± {found.noise + found.bias:.1e} only, short of sigma_rtol: {UNSETTLED}"
         if adaptive and found.sampling > allowed:
+            needed = plan.needed(excess(found.sampling, allowed))
             return (
-                f"{plan} misses sigma_rtol, which would take about {plan.needed(found.sampling, allowed):.0e} probes; "
+                f"{plan} misses sigma_rtol, which would take about {needed:.0e} probes; "
                 "raise sigma_rtol, set probes, or try another estimator"
             )
         return ""

@@ -23,7 +23,7 @@ from qlbig.functionals.probing import SAMPLING_SHARE
 from qlbig.functionals.search import find_roots
 from qlbig.implicit.adi import Adi
 from qlbig.implicit.model import Model, Span
-from qlbig.implicit.sampling import Sampler, dominant_part
+from qlbig.implicit.sampling import OperatorSampler, dominant_part
 from qlbig.lowrank import LowRank
 from qlbig.matrices.operands import is_complex
 from qlbig.options import Options
@@ -206,8 +206,8 @@ class InnerOuter(Model):
                 return mean_interval(values - here)[1] / change
         return 0.0
 
-    def _at_anchor(self, sampler: Sampler, quadrature: Quadrature, anchor: Any) -> Value:
-        share = ANCHOR_SHARE * self._allowed_in_f(anchor) / sampler.colour_count
+    def _at_anchor(self, sampler: OperatorSampler, quadrature: Quadrature, anchor: Any) -> Value:
+        share = ANCHOR_SHARE * self._allowed_in_f(anchor) / sampler.plan.colours
 
         def dominant(start: Block) -> LowRank:
             part = dominant_part(quadrature.operator.apply, start, self._psi)
@@ -215,9 +215,9 @@ class InnerOuter(Model):
 
         forms = functools.partial(self._forms, quadrature, enough=lambda found: found.errors.mean() <= share)
         self._evaluations += not len(sampler.samples)
-        values, errors = sampler.take(forms, dominant).T
+        values, errors = sampler.take_controlled(forms, dominant).T
         self._steepness = max(self._steepness, self._psi.steepness(self._nodes))
-        value, spread = sampler.interval(values)
+        value, spread = sampler.controlled_interval(values)
         return Value(value, 0.0, float(errors.real.mean()), spread) if cmath.isfinite(value) else UNDEFINED
 
     def _corrected(self, anchor: Any, there: Value, sigma: Any) -> Value:

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.implicit.adi import Adi
 from qlbig.implicit.colouring import graph_of, pattern_of
-from qlbig.implicit.sampling import Sampler, dominant_part
+from qlbig.implicit.sampling import OperatorSampler, dominant_part
 from qlbig.implicit.source import Source
 from qlbig.implicit.sparsify import sparsified, units
 from qlbig.implicit.traces import traced
@@ -102,7 +102,9 @@ class ImplicitMatrix(LinearOperator):
             part = traced(None, self.adi, self.source)
             value, error, operator = part.known, 0.0, part.operator
             while operator is not None:
-                value, error = sampler.interval(sampler.take(part.forms, lambda start: dominant_part(operator, start)))
+                value, error = sampler.controlled_interval(
+                    sampler.take_controlled(part.forms, lambda start: dominant_part(operator, start))
+                )
                 if not _goes_on(sampler, error, rtol * abs(value), "trace"):
                     break
         number = SampledComplex(value) if self.dtype.kind == "c" else SampledFloat(value.real)
@@ -225,13 +227,13 @@ class ImplicitMatrix(LinearOperator):
         product = self._matmat(block)[: len(block)]
         return np.pad(product, ((0, len(block) - len(product)), (0, 0)))
 
-    def _sampler(self, rtol: float, seed: int, *most: int) -> Sampler:
-        return Sampler(
+    def _sampler(self, rtol: float, seed: int, *most: int) -> OperatorSampler:
+        return OperatorSampler(
             self.shape[1], self.graph, Options.from_keywords({"rtol": rtol, "seed": seed}), self.adi.entries, *most
         )
 
 
-def _goes_on(sampler: Sampler, error: float, allowed: float, what: str) -> bool:
+def _goes_on(sampler: OperatorSampler, error: float, allowed: float, what: str) -> bool:
     if error <= allowed:
         return False
     if sampler.refine(error / allowed if allowed else np.inf, 0.0 if what == "diagonal" else 1.0):

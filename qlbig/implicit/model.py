@@ -13,7 +13,7 @@ from qlbig.functionals.base import Root
 from qlbig.implicit.accuracy import Gauge
 from qlbig.implicit.adi import Adi
 from qlbig.implicit.matrix import ImplicitMatrix
-from qlbig.implicit.sampling import Sampler
+from qlbig.implicit.sampling import OperatorSampler
 from qlbig.options import SAMPLED_SIGMA_RTOL, Options
 from qlbig.runtime.types import Matrix, Sigma
 from qlbig.trace.operators import Operator
@@ -60,9 +60,9 @@ class Span:
         """What σ's tolerance is relative to."""
         return np.maximum(np.abs(np.atleast_1d(sigma)), self.natural)
 
-    def sampler(self, options: Options, *matrices: Matrix | None) -> Sampler:
+    def sampler(self, options: Options, *matrices: Matrix | None) -> OperatorSampler:
         X = self.at(np.ones(len(self.N)))
-        return Sampler(X.shape[1], lambda: X.graph(*matrices), options, X.adi.entries)
+        return OperatorSampler(X.shape[1], lambda: X.graph(*matrices), options, X.adi.entries)
 
     def is_hermitian(self, *matrices: Matrix | None) -> bool:
         """Whether M, the Nᵢ and these matrices all are."""

@@ -58,7 +58,7 @@ class Tabulated(Model):
 
     @abstractmethod
     def dominant(self, X: ImplicitMatrix, start: Block) -> LowRank | None:
-        """For `Sampler.take`."""
+        """For `OperatorSampler.take_controlled`."""
 
     @abstractmethod
     def reduced(self, table: np.ndarray) -> tuple[ScalarEquation, Ansatz]:
@@ -135,12 +135,14 @@ class Tabulated(Model):
         parts = self.span.parts
         if self.sampled:
             X = self.span.at(self._sigma)
-            samples = self.sampler.take(functools.partial(self.forms, parts), functools.partial(self.dominant, X))
+            samples = self.sampler.take_controlled(
+                functools.partial(self.forms, parts), functools.partial(self.dominant, X)
+            )
         samples = (samples if self.sampled else np.zeros((1, 1, 1))) + self.known(parts)
         return samples.real if self._real else samples
 
     def interval(self, values: np.ndarray) -> tuple[complex, float]:
-        return (values[0], 0.0) if (values == values[0]).all() else self.sampler.interval(values)
+        return (values[0], 0.0) if (values == values[0]).all() else self.sampler.controlled_interval(values)
 
     def _spreads(self, samples: np.ndarray, sigma: Sigma) -> np.ndarray:
         return np.array([self.interval(values)[1] for values in (samples @ self.monomials(sigma)).T])

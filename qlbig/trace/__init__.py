@@ -1,6 +1,6 @@
 """Estimates of trace(ψ(operator)) from products with the operator alone."""
 
 from qlbig.trace.estimators import hutchinson, hutchpp
-from qlbig.trace.sampler import Estimate
+from qlbig.trace.hutch import Estimate
 
 __all__ = ["Estimate", "hutchinson", "hutchpp"]

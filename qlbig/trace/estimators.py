@@ -10,10 +10,11 @@ from qlbig.matrices.operands import as_matrix
 from qlbig.options import Options
 from qlbig.runtime.arrays import shape_text
 from qlbig.runtime.types import MatrixLike
+from qlbig.trace.hutch import UNSETTLED, Estimate, Hutch
 from qlbig.trace.operators import Operator, Probes
+from qlbig.trace.plan import Plan
 from qlbig.trace.psi import Psi, PsiLike
 from qlbig.trace.quadrature import Quadrature
-from qlbig.trace.sampler import UNSETTLED, Estimate, Sampler, split_probes
 
 
 def hutchinson(operator: MatrixLike, psi: PsiLike | None = None, *, probes: int = 60, seed: int = 0) -> Estimate:
@@ -50,14 +51,14 @@ def hutchpp(operator: MatrixLike, psi: PsiLike | None = None, *, probes: int = 6
 
 def _estimate(given: MatrixLike, psi: PsiLike | None, probes: int, seed: int, deflated: bool) -> Estimate:
     options = Options.from_keywords({"probes": probes, "seed": seed})
-    sketch, count = split_probes(options.probes or 0, deflated)
+    plan = Plan.fixed(options.probes or 0, deflated)
     matrix = as_matrix(given, "operator")
     if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise InputError(f"operator must be square and not empty, but is {shape_text(matrix.shape)}")
     operator = Operator.of(matrix)
     function = Psi.of(np.positive if psi is None else psi)
     with np.errstate(all="ignore"):
-        estimate = Sampler(Quadrature(operator, function), Probes(operator.rows, options.seed), sketch).estimate(count)
+        estimate = Hutch(Quadrature(operator, function), Probes(operator.rows, options.seed), plan).estimate()
     if not cmath.isfinite(estimate.value):
         raise InputError("psi is undefined or overflows somewhere on the operator's spectrum")
     if not estimate.settled:
