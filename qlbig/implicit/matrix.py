@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import replace
 from numbers import Real
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,22 +15,23 @@ from scipy.sparse.linalg import LinearOperator
 from qlbig.errors import ConvergenceWarning, InputError
 from qlbig.implicit.adi import Adi
 from qlbig.implicit.colouring import graph_of, pattern_of
-from qlbig.implicit.sampling import OperatorSampler, dominant_part
+from qlbig.implicit.diagonal import diagonal_of
+from qlbig.implicit.sampling import Map, OperatorSampler, dominant_part
 from qlbig.implicit.source import Source
 from qlbig.implicit.sparsify import sparsified, units
-from qlbig.implicit.traces import traced
+from qlbig.implicit.traces import inverse_product, traced
 from qlbig.lowrank import Index, LowRank, conjugate
 from qlbig.options import SAMPLED_SIGMA_RTOL, Options
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import as_array, formed, shape_text
-from qlbig.runtime.rows import Rows, chunks, norm
+from qlbig.runtime.progress import time_left
+from qlbig.runtime.rows import Rows, chunks, column_norms, norm
 from qlbig.runtime.types import Block, Matrix, MatrixLike
-from qlbig.trace.operators import BLOCK_ENTRIES
+from qlbig.trace.operators import BLOCK_ENTRIES, uniform
+from qlbig.trace.sampler import Forms
 
 # No array with more entries than this (800 MB) is made unasked; one of the second size always is.
 MOST_ENTRIES, FEW_ENTRIES = 10**8, 10**6
-# A diagonal converges far more slowly than its sum, so it is given up after this many products.
-DIAGONAL_PROBES = 4096
 
 
 class Sampled:
@@ -72,7 +74,8 @@ class SampledArray(Sampled, np.ndarray):
 class ImplicitMatrix(LinearOperator):
     """X, M or N of the implicit method: a SciPy `LinearOperator` whose products take sparse solves with A and B.
 
-    Products, `T`, indexing and `toarray` are as accurate as the result. `trace` and `diagonal` are sampled.
+    Products, `T`, indexing and `toarray` are as accurate as the result. `trace`, `norm` and `diagonal` may be
+    sampled, from probes that `seed` fixes. If they take long they show the time left, unless `progress` is false.
     """
 
     __iter__ = None  # or indexing would let a loop form the matrix row by row
@@ -93,33 +96,53 @@ class ImplicitMatrix(LinearOperator):
         """The steps of ADI. A product takes as many solves with A, and with B, for each column."""
         return len(self.adi.steps)
 
-    def trace(self, rtol: float = SAMPLED_SIGMA_RTOL, *, seed: int = 0) -> complex:
+    def trace(self, rtol: float = SAMPLED_SIGMA_RTOL, *, seed: int = 0, progress: bool = True) -> complex:
         """The sum of the diagonal, sampled to `rtol`: a number with the attributes `error` and `method`."""
         if self.shape[0] != self.shape[1]:
             raise InputError(f"trace needs a square matrix, but this one is {shape_text(self.shape)}")
-        sampler = self._sampler(rtol, seed)
+        options = _options(rtol, seed)
         with threads.pool():
             part = traced(None, self.adi, self.source)
-            value, error, operator = part.known, 0.0, part.operator
-            while operator is not None:
-                value, error = sampler.controlled_interval(
-                    sampler.take_controlled(part.forms, lambda start: dominant_part(operator, start))
-                )
-                if not _goes_on(sampler, error, rtol * abs(value), "trace"):
-                    break
-        number = SampledComplex(value) if self.dtype.kind == "c" else SampledFloat(value.real)
-        number.error, number.method = error, str(sampler) if operator else "exact"
-        return number
+            value, error, method = part.known, 0.0, "exact"
+            if operator := part.operator:
+                value, error, method = self._summed("trace", part.forms, operator, options, progress)
+        _warn_if_short("trace", error, rtol * abs(value), method)
+        return _number(complex(value) if self.dtype.kind == "c" else value.real, error, method)
 
-    def diagonal(self, rtol: float = SAMPLED_SIGMA_RTOL, *, seed: int = 0) -> np.ndarray:
-        """The main diagonal, sampled to `rtol` in the 2-norm: an array with the attributes `error` and `method`."""
-        sampler = self._sampler(rtol, seed, DIAGONAL_PROBES)
-        while True:
-            values, errors = (part[: min(self.shape)] for part in sampler.diagonal(self._square_product))
-            if not _goes_on(sampler, norm(errors), rtol * norm(values), "diagonal"):
-                break
-        diagonal = values.view(SampledArray)
-        diagonal.error, diagonal.method = errors, str(sampler)
+    def norm(self, rtol: float = SAMPLED_SIGMA_RTOL, *, seed: int = 0, progress: bool = True) -> float:
+        """The Frobenius norm, sampled to `rtol`: a number with the attributes `error` and `method`."""
+        options = _options(rtol, seed)
+        with threads.pool():
+            product = inverse_product(self.adi, self.source) or self._matmat
+            unit = norm(product(uniform(self.layout[1], 1))) or 1.0  # in which no square overflows
+
+            def forms(block: Block) -> np.ndarray:
+                return (column_norms(product(block)) / unit) ** 2
+
+            def gram(block: Block) -> Block:
+                return self._rmatmat(product(block) / unit) / unit
+
+            # The square may be twice as far off as its root.
+            options = replace(options, rtol=2 * rtol / (1 + rtol))
+            square, error, method = self._summed(
+                "norm", forms, gram if self.source.transposable else None, options, progress
+            )
+        value = math.sqrt(max(square.real, 0))
+        error = value - math.sqrt(max(square.real - error, 0))
+        _warn_if_short("norm", unit * error, unit * rtol * value, method)
+        return _number(unit * value, unit * error, method)
+
+    def diagonal(self, rtol: float = SAMPLED_SIGMA_RTOL, *, seed: int = 0, progress: bool = True) -> np.ndarray:
+        """The main diagonal, within `rtol` in the 2-norm: an array with the attributes `error` and `method`.
+
+        It is exact where X is a multiple of A⁻¹. Otherwise it comes from samples or unit vectors, whichever are fewer.
+        """
+        options = _options(rtol, seed)
+        with threads.pool(), time_left("diagonal", progress) as report:
+            found = diagonal_of(self.adi, self.source, self.graph, options, report)
+        diagonal = found.values.view(SampledArray)
+        diagonal.error, diagonal.method = found.errors + np.zeros(len(diagonal)), found.method
+        _warn_if_short("diagonal", norm(diagonal.error), rtol * norm(found.values), found.method)
         return diagonal
 
     def toarray(self) -> np.ndarray:
@@ -222,22 +245,36 @@ class ImplicitMatrix(LinearOperator):
     def _transpose(self) -> ImplicitMatrix:
         return ImplicitMatrix(self.adi.T, self.source.T)
 
-    def _square_product(self, block: Block) -> Block:
-        """With rows cut off or zeros added, to as many rows as there are columns."""
-        product = self._matmat(block)[: len(block)]
-        return np.pad(product, ((0, len(block) - len(product)), (0, 0)))
+    def _summed(
+        self, name: str, forms: Forms, operator: Map | None, options: Options, progress: bool
+    ) -> tuple[complex, float, str]:
+        """The trace that has these quadratic forms, its error, and the method. `operator` serves the sketch."""
+        sampler = OperatorSampler(self.shape[1], self.graph, options, self.adi.entries)
 
-    def _sampler(self, rtol: float, seed: int, *most: int) -> OperatorSampler:
-        return OperatorSampler(
-            self.shape[1], self.graph, Options.from_keywords({"rtol": rtol, "seed": seed}), self.adi.entries, *most
-        )
+        def reported(block: Block) -> np.ndarray:
+            values = forms(block)
+            report(block.shape[1], sampler.spend(block.shape[1]))
+            return values
+
+        with time_left(name, progress) as report:
+            while True:
+                samples = sampler.take_controlled(reported, lambda start: operator and dominant_part(operator, start))
+                value, error = sampler.controlled_interval(samples)
+                if not sampler.refine(error / max(options.rtol * abs(value), math.ulp(0))):
+                    return value, error, str(sampler)
 
 
-def _goes_on(sampler: OperatorSampler, error: float, allowed: float, what: str) -> bool:
-    if error <= allowed:
-        return False
-    if sampler.refine(error / allowed if allowed else np.inf, 0.0 if what == "diagonal" else 1.0):
-        return True
-    message = f"the {what} is known to ± {error:.1e} only, where rtol asks for {allowed:.1e}, from {sampler}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return False
+def _options(rtol: float, seed: int) -> Options:
+    return Options.from_keywords({"rtol": rtol, "seed": seed})
+
+
+def _number(value: complex, error: float, method: str) -> Any:
+    number = SampledComplex(value) if isinstance(value, complex) else SampledFloat(value)
+    number.error, number.method = error, method
+    return number
+
+
+def _warn_if_short(name: str, error: float, allowed: float, method: str) -> None:
+    if not error <= allowed:
+        message = f"the {name} is known to ± {error:.1e} only, where rtol asks for {allowed:.1e}, from {method}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

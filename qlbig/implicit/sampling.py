@@ -38,9 +38,6 @@ class OperatorSampler(Sampler):
     Args:
         graph: Gives the graph along which the operators' entries are expected to decay.
         entries: The most entries of the sketch, and of a power of the graph.
-
-    Attributes:
-        expected: The probes that the samples are expected to take in the end.
     """
 
     def __init__(self, size: int, graph: Callable[[], sp.csr_array], options: Options, entries: int) -> None:
@@ -55,13 +52,13 @@ class OperatorSampler(Sampler):
         self._controls: list[complex] = []
         width = min(max(int(BLOCK_SHARE * entries) // size, 2), WIDEST)
         super().__init__(Probes(Rows(size), options.seed), Plan(0, FEWEST_SAMPLES), width)
-        self.expected: float = self.plan.sampled
         if options.estimator == "exact" and size > self.means.most_probes:
             raise InputError(f"estimator='exact' would take a probe for each of {size:,} rows; use 'auto'")
         if options.estimator == "exact" or (options.probes is None and self.means.units <= FEWEST_SAMPLES):
             self._follow(Plan.unit_vectors(size))
         elif options.probes is not None:
             self._follow(Plan.fixed(options.probes, options.estimator == "hutch++"))
+        self._ahead: float = self.plan.sampled
 
     def take_controlled(self, forms: Forms, dominant: Callable[[Block], LowRank | None]) -> np.ndarray:
         """As `take`. From a block of random vectors, `dominant` gives a matrix that varies like the operators."""
@@ -83,9 +80,15 @@ class OperatorSampler(Sampler):
         plan = self.plan.grown(excess, replace(self.means, sketch_price=2 * SKETCH_PRODUCTS / price))
         if plan == self.plan:
             return False
-        self.expected = max(min(self.plan.needed(excess), self.means.units, self.means.most_probes), plan.sampled)
+        in_the_end = min(self.plan.needed(excess), self.means.units, self.means.most_probes)
         self._follow(plan)
+        self._ahead = max(in_the_end, plan.sampled) - self.count * plan.colours
         return True
+
+    def spend(self, probes: int) -> float:
+        """Count these probes as taken, and tell how many more the error that was last asked for should need."""
+        self._ahead -= probes
+        return self._ahead
 
     def _follow(self, plan: Plan) -> None:
         if plan.sketch != self.plan.sketch:

@@ -14,8 +14,9 @@ from qlbig.implicit.source import Source
 from qlbig.linsolve.base import SingularShift
 from qlbig.lowrank import LowRank
 from qlbig.matrices.balancing import Scales, inverted, scaled_rows
-from qlbig.matrices.pencil import SAME_TO_ROUNDING, multiply
-from qlbig.runtime.rows import Rows, chunks, norm
+from qlbig.matrices.pencil import SAME_TO_ROUNDING
+from qlbig.runtime.arrays import is_sparse
+from qlbig.runtime.rows import Rows, chunks
 from qlbig.runtime.types import Block, Matrix
 from qlbig.trace.operators import column_products, uniform
 
@@ -43,13 +44,11 @@ def traced(H: Matrix | None, adi: Adi, source: Source) -> Traced:
         return Traced()
     if isinstance(H, LowRank):
         return Traced(_on_factors(lambda block: adi.product(source, block), H))
-    if (ratio := _shortcut(H, adi)) is not None:
+    weight = Source(adi.shape[::-1], ((1.0, sp.eye_array(adi.shape[0], format="csr") if H is None else H),))
+    if inverse := inverse_product(adi.adjoint, weight):
         if factors is not None:
-            return Traced(ratio / 2 * _on_factors(adi.inverse, factors))
-        return _balanced(lambda block: ratio / 2 * adi.inverse(source @ block), adi.left.scales[1])
-    weight = Source(
-        adi.shape[::-1], ((1.0, sp.eye_array(adi.left.pencil.rows.total, format="csr") if H is None else H),)
-    )
+            return Traced(_on_factors(inverse, factors))
+        return _balanced(lambda block: inverse(source @ block), adi.left.scales[1])
     if factors is not None:
         return Traced(_on_factors(lambda block: adi.adjoint.product(weight, block), factors))
     return _balanced(lambda block: weight @ adi.product(source, block), inverted(adi.right.scales[0]))
@@ -67,16 +66,24 @@ def _on_factors(apply: Map, matrix: LowRank) -> complex:
     return np.asarray(sum(parts, 0.0)).item()
 
 
-def _shortcut(H: Matrix | None, adi: Adi) -> complex | None:
-    """H / E, if B = A, F = E, H is a multiple of E, and A has an inverse."""
-    if adi.left != adi.right or not adi.steps:
+def multiple_of_inverse(adi: Adi, source: Source) -> complex | None:
+    """c, if L⁻¹(source) = c A⁻¹. That is so where B = A, F = E, and the source is 2 c E."""
+    pencil = adi.left.pencil
+    if not adi.steps or pencil.distance(adi.right.pencil, conjugated=False) > SAME_TO_ROUNDING:
         return None
-    probe = uniform(Rows(adi.left.pencil.rows.total), 1)
-    image, mass = probe if H is None else multiply(H, probe), adi.left.pencil.apply_mass(probe)
+    probe = scaled_rows(uniform(Rows(pencil.rows.total), 1), adi.left.scales[1])
+    image, mass = source @ probe, pencil.apply_mass(probe)
     largest = np.argmax(np.abs(mass))
     ratio = (image[largest] / mass[largest]).item()
-    if norm(image - ratio * mass) <= SAME_TO_ROUNDING * norm(image):
+    # Row by row, lest a row in large units hide the others.
+    terms = abs(pencil.mass) @ np.abs(probe) if is_sparse(pencil.mass) else np.abs(mass)
+    return ratio / 2 if np.all(np.abs(image - ratio * mass) <= SAME_TO_ROUNDING * abs(ratio) * terms) else None
+
+
+def inverse_product(adi: Adi, source: Source) -> Map | None:
+    """Products with L⁻¹(source) by one solve each, if it is a multiple of A⁻¹."""
+    if (factor := multiple_of_inverse(adi, source)) is not None:
         with suppress(SingularShift):
             adi.left.prepare([0.0])
-            return ratio
+            return lambda block: factor * adi.inverse(block)
     return None

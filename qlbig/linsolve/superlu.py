@@ -53,6 +53,14 @@ class SuperLU(Direct):
         )
 
     def factorise(self, shift: complex) -> Factors:
+        factors = self._factors(shift)
+        return Factors(factors.solve, partial(factors.solve, transpose="T"))
+
+    def triangles(self, shift: complex) -> tuple[sp.csc_array, sp.csc_array, np.ndarray, np.ndarray]:
+        """L, U, and the places that the shifted matrix's rows and columns have in L U."""
+        return self._factors(shift).triangles()
+
+    def _factors(self, shift: complex) -> _Factors:
         matrix = sp.csc_array(shifted(self.pencil, shift))
         if matrix.nnz > MOST_ENTRIES:
             raise self._beyond_indices(f"has {matrix.nnz:,} entries, and SuperLU takes {MOST_ENTRIES:,}")
@@ -66,7 +74,7 @@ class SuperLU(Direct):
                 raise self._beyond_indices(f"fills in more than the {MOST_FILL:,} entries that SuperLU holds") from None
             raise MemoryError(str(error)) from None
         self._fills.append(factors.fill)
-        return Factors(factors.solve, partial(factors.solve, transpose="T"))
+        return factors
 
     def _beyond_indices(self, cause: str) -> InputError:
         return InputError(
@@ -91,6 +99,11 @@ class _Factors:
 
     def solve(self, block: np.ndarray, transpose: str = "N") -> np.ndarray:
         return self._held[0].solve(block, transpose)
+
+    def triangles(self) -> tuple[sp.csc_array, sp.csc_array, np.ndarray, np.ndarray]:
+        """The permutations are copied, or they would keep the factors alive beyond their thread."""
+        factors = self._held[0]
+        return sp.csc_array(factors.L), sp.csc_array(factors.U), factors.perm_r.copy(), factors.perm_c.copy()
 
 
 def _own(

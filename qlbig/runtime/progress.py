@@ -6,7 +6,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 
@@ -16,6 +16,11 @@ from qlbig.status import Step
 
 Show = Callable[[float, str, float], None]
 """Takes the seconds so far, a line of text, and the share that is done."""
+Report = Callable[[float, float], None]
+"""Takes the work just done and the work that is expected to be left, in the same units."""
+
+# Work that is done within this many seconds shows nothing, and a log gets a line only this often.
+QUIET_SECONDS = 3.0
 
 
 class _Stages:
@@ -65,6 +70,33 @@ def progress_display(rtol: float) -> Iterator[Callable[[Step], None]]:
         return
     with _display() as show:
         yield lambda step: show(step.seconds, _describe(step), _fraction(step.residual, rtol))
+
+
+@contextmanager
+def time_left(name: str, shown: bool) -> Iterator[Report]:
+    """Yield a function to report work to. Once that has taken a while, its share and the time left are shown."""
+    started, done, due = time.perf_counter(), 0.0, QUIET_SECONDS
+    show: Show | None = None
+
+    def report(work: float, left: float) -> None:
+        nonlocal done, due, show
+        done += work
+        if not shown or (seconds := time.perf_counter() - started) < due or left <= 0:
+            return
+        show = show or stack.enter_context(_display())
+        share = done / (done + left)
+        show(seconds, f"{name}: {share:.0%} done, about {_duration(seconds * left / done)} left", share)
+        # Hours of work must not flood a log.
+        due = seconds + (max(QUIET_SECONDS, seconds / 20) if show is _print_line else 0.25)
+
+    with ExitStack() as stack:
+        yield report
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{math.ceil(seconds)} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 @contextmanager

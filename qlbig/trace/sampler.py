@@ -77,8 +77,6 @@ class Sampler:
             self.deviations = np.zeros(0)
             return values[0].item(), 0.0
         mean, spread, self.deviations = fitted_mean(values, controls, means)
-        return np.asarray(mean).item(), spread * self.widening
-
-    @property
-    def widening(self) -> float:
-        return 1 + STOPPING / self.plan.samples if self.plan.adaptive else 1.0
+        if self.plan.adaptive:
+            spread *= 1 + STOPPING / self.plan.samples
+        return np.asarray(mean).item(), spread

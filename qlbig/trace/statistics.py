@@ -14,6 +14,8 @@ SKEWNESS_SHIFT = 1.45
 # A few samples seldom reach into the tail, and show less skewness than there is. These over their count raise it, as a
 # share and as a term, so that 20 samples cover 95% in the worst case: one dominant eigenvalue, which gives χ²₁.
 UNSEEN_SHARE, UNSEEN_SKEWNESS = 24.0, 6.0
+# Where skewness is not measured, an interval is widened by this over the count. That suits a sum of a few squares.
+SKEW_ALLOWANCE = 2.5
 # The normal distribution's 95% limit, and the draws from which that of the largest of several is found, to about 1%.
 NORMAL_LIMIT, DRAWS = 1.96, 10_000
 
@@ -58,6 +60,32 @@ def fitted_mean(
     skewness += (UNSEEN_SHARE * skewness + UNSEEN_SKEWNESS) / count
     quantile = stdtrit(count - rank, 0.975) + SKEWNESS_SHIFT * skewness / math.sqrt(count)
     return mean, float(quantile * size * deviation * np.linalg.norm(intercept)), residuals
+
+
+class RunningMean:
+    """The entrywise mean of samples that are too long to be kept."""
+
+    def __init__(self) -> None:
+        self.count = 0
+
+    def add(self, samples: np.ndarray) -> None:
+        """A row for each sample. Sums about the first lose no digits, and in its units no square overflows."""
+        if not self.count:
+            self._first, self._sum, self._squares = samples[0], 0.0, 0.0
+            self._unit = np.where(samples[0] != 0, np.abs(samples[0]), 1.0)
+        offsets = (samples - self._first) / self._unit
+        self._sum += offsets.sum(axis=0)
+        self._squares += np.sum(np.abs(offsets) ** 2, axis=0)
+        self.count += len(samples)
+
+    def interval(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the half-widths of Student's intervals. A single sample is taken to be exact."""
+        from scipy.special import stdtrit
+
+        freedom = max(self.count - 1, 1)
+        variance = np.maximum(self._squares - np.abs(self._sum) ** 2 / self.count, 0) / freedom
+        errors = stdtrit(freedom, 0.975) * (1 + SKEW_ALLOWANCE / self.count) * np.sqrt(variance / self.count)
+        return self._first + self._unit * self._sum / self.count, self._unit * errors
 
 
 def joint_intervals(deviations: np.ndarray) -> np.ndarray:
