@@ -76,19 +76,19 @@ class LowRank:
         """The complex conjugate."""
         return LowRank(conjugate(self.left), conjugate(self.right), self.core.conj(), layout=self.layout)
 
-    def trace(self) -> complex:
-        """The sum of the diagonal."""
+    def trace(self, rtol: float = 0.0, *, seed: int = 0, progress: bool = True) -> complex:
+        """The sum of the diagonal. Like `norm` and `diagonal` it is exact, and ignores `ImplicitMatrix`'s arguments."""
         if self.shape[0] != self.shape[1]:
             raise InputError(f"trace needs a square matrix, but this one is {shape_text(self.shape)}")
         return np.sum(self.layout[0].dot(self.left, self.right) * self.core).item()
 
-    def norm(self) -> float:
+    def norm(self, rtol: float = 0.0, *, seed: int = 0, progress: bool = True) -> float:
         """The Frobenius norm, by QR factorisations: accurate even where the terms of a sum cancel."""
         left = self.layout[0].triangle_of(self.left)
         right = left if self.right is self.left else self.layout[1].triangle_of(self.right)
         return norm(left @ self.core @ right.T)
 
-    def diagonal(self) -> np.ndarray:
+    def diagonal(self, rtol: float = 0.0, *, seed: int = 0, progress: bool = True) -> np.ndarray:
         """The main diagonal."""
         return np.einsum("ik,ik->i", self.left[: len(self.right)] @ self.core, self.right[: len(self.left)])
 

@@ -132,7 +132,9 @@ class _Terms:
         if source.borrowed:
             self._roots = 1 / columns
         else:
-            sizes = sum(abs(weight) * abs(scaled(part, rows, None)).sum(axis=0) for weight, part in source.parts)
+            sizes = np.zeros(source.shape[1])
+            for weight, part in source.parts:
+                sizes += abs(weight) * abs(sp.csr_array(scaled(part, rows, None))).sum(axis=0)
             self._roots = np.sqrt(sizes / columns)
         self._inverse_roots = np.divide(1, self._roots, out=np.zeros(len(columns)), where=self._roots > 0)
         self._sign = self._common_sign() if sweep.mirrored else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, overload
 
@@ -114,19 +115,20 @@ class ImplicitMatrix(LinearOperator):
         options = _options(rtol, seed)
         with threads.pool():
             product = inverse_product(self.adi, self.source) or self._matmat
+            # Xᵀ is a multiple of an inverse if X is.
+            of_transpose = self.source.transposable and (inverse_product(self.adi.T, self.source.T) or self.T._matmat)
             unit = norm(product(uniform(self.layout[1], 1))) or 1.0  # in which no square overflows
 
             def forms(block: Block) -> np.ndarray:
                 return (column_norms(product(block)) / unit) ** 2
 
             def gram(block: Block) -> Block:
-                return self._rmatmat(product(block) / unit) / unit
+                image = product(block) / unit
+                return conjugate(of_transpose(conjugate(image))) / unit if of_transpose else 0 * block
 
-            # The square may be twice as far off as its root.
+            # The square may be nearly twice as far off as its root.
             options = replace(options, rtol=2 * rtol / (1 + rtol))
-            square, error, method = self._summed(
-                "norm", forms, gram if self.source.transposable else None, options, progress
-            )
+            square, error, method = self._summed("norm", forms, gram, options, progress)
         value = math.sqrt(max(square.real, 0))
         error = value - math.sqrt(max(square.real - error, 0))
         _warn_if_short("norm", unit * error, unit * rtol * value, method)
@@ -246,7 +248,7 @@ class ImplicitMatrix(LinearOperator):
         return ImplicitMatrix(self.adi.T, self.source.T)
 
     def _summed(
-        self, name: str, forms: Forms, operator: Map | None, options: Options, progress: bool
+        self, name: str, forms: Forms, operator: Map, options: Options, progress: bool
     ) -> tuple[complex, float, str]:
         """The trace that has these quadratic forms, its error, and the method. `operator` serves the sketch."""
         sampler = OperatorSampler(self.shape[1], self.graph, options, self.adi.entries)
@@ -258,7 +260,7 @@ class ImplicitMatrix(LinearOperator):
 
         with time_left(name, progress) as report:
             while True:
-                samples = sampler.take_controlled(reported, lambda start: operator and dominant_part(operator, start))
+                samples = sampler.take_controlled(reported, partial(dominant_part, operator))
                 value, error = sampler.controlled_interval(samples)
                 if not sampler.refine(error / max(options.rtol * abs(value), math.ulp(0))):
                     return value, error, str(sampler)

@@ -52,9 +52,15 @@ def export(result: Result, path: FilePath) -> None:
         variables = _recipe(X)
         with suppress(InputError):  # the entries decay too slowly
             variables["X"] = X.tosparse(result.rtol, max_entries=min(ROW_ENTRIES * max(X.shape), MOST_ENTRIES))
-    figures = {name: getattr(result, name) for name in ("sigma", "sigma_error", "residual", "error", "converged")}
     if X.layout[0].leads:
-        write_variables(variables | figures | {"status": result.status.value}, path)
+        write_variables(variables | _figures(result), path)
+
+
+def export_diagonal(result: Result, path: FilePath, rtol: float, seed: int, progress: bool) -> None:
+    """Write X's diagonal in the place of X, with the half-widths of its 95% intervals."""
+    diagonal = result.X.diagonal(rtol, seed=seed, progress=progress)
+    errors = getattr(diagonal, "error", np.zeros(len(diagonal)))
+    write_variables({"diagonal": np.asarray(diagonal), "diagonal_error": errors} | _figures(result), path)
 
 
 def write_variables(variables: Mapping[str, ArrayLike], path: FilePath) -> None:
@@ -72,6 +78,11 @@ def write_variables(variables: Mapping[str, ArrayLike], path: FilePath) -> None:
             from scipy.io import savemat  # slow to load, and seldom needed
 
             savemat(file, variables, oned_as="column")
+
+
+def _figures(result: Result) -> dict:
+    figures = {name: getattr(result, name) for name in ("sigma", "sigma_error", "residual", "error", "converged")}
+    return figures | {"status": result.status.value}
 
 
 def _recipe(X: ImplicitMatrix) -> dict:

@@ -64,6 +64,24 @@ def test_sampled_figures_give_their_errors():
     assert type(diagonal[:3]) is type(2 * diagonal) is np.ndarray
 
 
+def test_the_norm(both):
+    X, exact = both
+    size = X.norm(0.02)
+    assert isinstance(size, float)
+    assert abs(size - np.linalg.norm(exact)) <= 2 * size.error + 1e-9 <= 0.04 * size
+    assert (1e-200 * X).norm(0.02) == pytest.approx(1e-200 * size, rel=1e-9, abs=0)
+    assert (0 * X).norm() == 0
+
+
+def test_the_norm_of_an_inverse_takes_one_solve_a_probe():
+    grid = grid_laplacian(30)
+    X = qlbig.solve_lyapunov(grid, sp.eye_array(900), method="implicit").X
+    before = X.adi.tally.solves
+    size = X.norm(0.01)
+    assert abs(size - np.linalg.norm(0.5 / np.linalg.eigvalsh(dense(grid)))) <= 2 * size.error <= 0.02 * size
+    assert X.adi.tally.solves - before < 900
+
+
 def test_an_oblong_matrix_has_a_diagonal_but_no_trace():
     X, exact = pair(banded(1, 4, -1, size=20), banded(2, 4, -1, size=30), sp.eye_array(20, 30))
     np.testing.assert_allclose(X.diagonal(), exact.diagonal(), rtol=1e-2)
