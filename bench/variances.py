@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 import qlbig
 from bench.cases import shared_folder, shared_module
-from bench.paper import conclude
+from bench.paper import RESULTS, conclude
 
 NAMES = ("heat", "convection", "mesh_heat")
 RTOL, EXACT = 0.05, 1e-8
@@ -75,6 +75,7 @@ def main() -> int:
     names = [name for name in given.problems if name != "mesh_heat" or shared_folder()]
     if len(names) < len(given.problems):
         print("QLBIG_SHARED does not name the folder with field.py, so mesh_heat is skipped.")
+    RESULTS.mkdir(exist_ok=True)
     points = 30 if given.quick else 200
     return conclude(
         "variances", {name: measure(name, points, given.entries, given.seed, given.quick) for name in names}
