@@ -66,7 +66,7 @@ def unstable_part_of(dynamics: Dynamics, near: Iterable[complex] = ()) -> Unstab
         for sign in (1, -1):
             pencil = Dynamics(sign * rest.A, rest.E, True).continuous
             hints = [(sign * pole - 1) / (sign * pole + 1) / 2 for pole in near if sign * pole != -1]
-            found = unstable_part(Pencil(pencil.A, pencil.E), hints)
+            found = unstable_part(Pencil(pencil.A, pencil.E), hints, cancelled=1.0)
             part = _paired(dynamics, np.hstack([part.right, found.right]), np.hstack([part.left, found.left]))
             rest = _moved(dynamics, part) if part else dynamics
         return part

@@ -84,17 +84,19 @@ class UnstablePart:
         return LowRank(right, conjugate(right if self.left is self.right else left), target - self.matrix)
 
 
-def unstable_part(pencil: Pencil, near: Iterable[complex] = ()) -> UnstablePart:
+def unstable_part(pencil: Pencil, near: Iterable[complex] = (), cancelled: float = 0.0) -> UnstablePart:
     """Of the finite poles, those λ with A v = λ E v that are not left of the axis by more than rounding.
 
-    In a large, lightly damped model the search can miss one. A caller who then meets it passes it in `near`.
+    Args:
+        near: Poles that the caller has met. In a large, lightly damped model the search alone can miss one.
+        cancelled: If A is a difference of terms this many times as large as E, their rounding counts too.
 
     Raises:
         InputError: There are more than `MOST_POLES`.
     """
     scales = scales_for(pencil.matrix, pencil.mass)
     even = pencil.scaled(*scales) if scales else pencil
-    right, left = _of_small(even) or _Search(even).run(near)
+    right, left = _of_small(even, cancelled) or _Search(even, cancelled).run(near)
     right, left = scaled_rows(right, even.state_scales), scaled_rows(left, even.row_scales)
     if pencil.hermitian and right.size:
         with suppress(np.linalg.LinAlgError):  # the mass is not definite
@@ -104,29 +106,30 @@ def unstable_part(pencil: Pencil, near: Iterable[complex] = ()) -> UnstablePart:
     return UnstablePart(right, left, _projections(pencil, right, left)[0])
 
 
-def _of_small(pencil: Pencil) -> tuple[Block, Block] | None:
+def _of_small(pencil: Pencil, cancelled: float) -> tuple[Block, Block] | None:
     if pencil.rows.total > SMALL:
         return None
     identity = np.eye(pencil.rows.total)
     mass = identity if pencil.mass is None else to_dense(pencil.mass)
     if np.linalg.cond(mass, 1) > MASS_CONDITION:
         return None
-    return _unstable_among(pencil, identity, np.linalg.inv(mass).conj().T)
+    return _unstable_among(pencil, identity, np.linalg.inv(mass).conj().T, cancelled)
 
 
 class _Search:
     """Holds the subspaces of all clusters so far, stable or not, with leftᴴ E right = I."""
 
-    def __init__(self, pencil: Pencil) -> None:
-        self._pencil, self._size = pencil, pencil.rows.total
+    def __init__(self, pencil: Pencil, cancelled: float) -> None:
+        self._pencil, self._size, self._cancelled = pencil, pencil.rows.total, cancelled
+        self._fastest = estimate_spectrum(pencil).highest
         self._solver = ShiftedSolver.of(pencil, choose=choose_factorisation)
         self._random = np.random.default_rng(0)
         self._right = self._left = nothing = np.zeros((self._size, 0), pencil.dtype)
         self._unstable = [(nothing, nothing)]
 
     def run(self, near: Iterable[complex]) -> tuple[Block, Block]:
-        shift = fastest = estimate_spectrum(self._pencil).highest
-        while self._slowest_from(shift) < shift and shift > REACH * EPSILON * fastest:
+        shift = self._fastest
+        while self._slowest_from(shift) < shift and shift > REACH * EPSILON * self._fastest:
             shift /= REACH
         # Rounding may have put a pole at 0 on the stable side. A hint may be rough, or one of many close poles.
         places = [(0.0, shift), *((pole, share * max(abs(pole), shift)) for pole in near for share in (1, OFFSET))]
@@ -185,7 +188,7 @@ class _Search:
             return False
         left = left @ np.linalg.pinv(_projections(self._pencil, right, left)[1]).conj().T
         self._right, self._left = np.hstack([self._right, right]), np.hstack([self._left, left])
-        self._unstable.append(_unstable_among(self._pencil, right, left))
+        self._unstable.append(_unstable_among(self._pencil, right, left, self._cancelled))
         _require_few(sum(block.shape[1] for block, _ in self._unstable))
         return bool(self._unstable[-1][0].size)
 
@@ -195,7 +198,7 @@ class _Search:
         while remaining:
             block = self._iterated(inverse, min(width, remaining), FIRST_STEPS)
             nearness = np.sort(np.abs(np.linalg.eigvals(block.conj().T @ inverse(block))))[::-1]
-            if not nearness[0]:
+            if nearness[0] * REACH**2 * max(self._fastest, offset / OFFSET) < 1:  # only infinite poles are left
                 break
             nearness = np.maximum(np.append(nearness, 0) if width >= remaining else nearness, nearness[0] / HORIZON)
             gaps = nearness[:-1] / nearness[1:]
@@ -244,12 +247,14 @@ def _settled(inverse: Map, block: Block) -> Block | None:
     return block if moved <= INVARIANT else None
 
 
-def _unstable_among(pencil: Pencil, right: Block, left: Block) -> tuple[Block, Block]:
+def _unstable_among(pencil: Pencil, right: Block, left: Block, cancelled: float) -> tuple[Block, Block]:
     """The unstable part of a pair of invariant subspaces with leftᴴ E right = I, by an ordered Schur form."""
-    terms = np.abs(left).T @ (abs(pencil.without_update.matrix) @ np.abs(right))
-    T, Q = scipy.linalg.schur(_projections(pencil, right, left)[0], "real" if pencil.real else "complex")
+    matrix = _projections(pencil, right, left)[0]
+    T, Q = scipy.linalg.schur(matrix, "real" if pencil.real else "complex")
     triangle = scipy.linalg.rsf2csf(T, Q)[0] if pencil.real else T
-    rounding = ROUNDING * np.linalg.norm(terms, 2)
+    terms = np.abs(left).T @ (abs(pencil.without_update.matrix) @ np.abs(right))
+    misfit = np.abs(left).T @ np.abs(pencil.apply(right) - pencil.apply_mass(right) @ matrix)
+    rounding = ROUNDING * (np.linalg.norm(terms, 2) + cancelled) + np.linalg.norm(misfit, 2)
     chosen = [pole.real >= 0 or _reaches_axis(triangle, pole, rounding) for pole in triangle.diagonal()]
     (reorder,) = scipy.linalg.get_lapack_funcs(["trsen"], [T])
     T, Q, *_, count, _, _, _ = reorder(np.array(chosen, np.int32), T, Q, job="N")
