@@ -46,7 +46,7 @@ def time_in_checkpoints() -> Iterator[list[float]]:
 
         return mock.patch.object(Checkpoint, name, call)
 
-    with timed("__init__"), timed("recorded"), timed("close"):
+    with timed("__init__"), timed("stepped"), timed("close"):
         yield seconds
 
 

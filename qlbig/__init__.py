@@ -3,6 +3,7 @@
 import importlib
 from types import ModuleType
 
+from qlbig import distributed as distributed  # it registers itself with runtime.door
 from qlbig import gallery, trace
 from qlbig.api import Solver, solve, solve_all, solve_lyapunov, solve_sylvester
 from qlbig.discrete import solve_discrete_lyapunov

@@ -25,31 +25,25 @@ from qlbig.solver.loop import Hook
 from qlbig.status import Step
 
 
-class Solver:
-    """Solves one equation after another, reusing what it can.
+class SilentSolver:
+    """What `Solver` does, without its warnings, for the parts of the package that judge a result themselves."""
 
-    Factorisations are kept while A, B and the mass matrices stay the same, and the bases too while C and D keep
-    their ranges. One `Solver` serves one thread at a time.
+    def __init__(self, options: Options, compress: bool = True) -> None:
+        self._driver = Driver(options, compress)
 
-    Args:
-        **options: See `Options`.
-    """
+    @property
+    def options(self) -> Options:
+        return self._driver.options
 
-    def __init__(self, **options: Any) -> None:
-        self._driver = Driver(Options.from_keywords(options))
+    def forget_bases(self) -> None:
+        self._driver.space = None
 
-    def solve(self, equation: Equation) -> Result:
-        """Like `qlbig.solve`."""
-        return _announced(self._results(equation, every=False), every=False)[0]
-
-    def solve_all(self, equation: Equation) -> list[Result]:
-        """Like `qlbig.solve_all`."""
-        return _announced(self._results(equation, every=True), every=True)
-
-    def _results(self, equation: Equation, every: bool) -> list[Result]:
+    def results(self, equation: Equation, every: bool = False, options: Options | None = None) -> list[Result]:
+        """The first root's, or `every` one's. New `options` must leave the linear solver and the method as they are."""
+        self._driver.options = options or self._driver.options
         if not isinstance(equation, Equation):
             raise InputError(f"equation must be a qlbig.Equation, not {type(equation).__name__}")
-        options, started = self._driver.options, time.perf_counter()
+        options, started = self.options, time.perf_counter()
         if options.backend == "petsc":
             equation = door.distributed().split_equation(equation)
         rows = rows_of(equation.A)
@@ -62,13 +56,35 @@ class Solver:
             if options.checkpoint is None:
                 return self._driver.results(equation, every, started, hooks)
             session = Session(equation, options, stack)
-            if session.checkpoint.resumes:
-                self._driver.space = None
             hooks = [session.checkpoint, *hooks, session]
-            outcome = session.results(lambda: self._driver.results(equation, every, started, hooks))
+            outcome = session.results(
+                lambda: self._driver.results(equation, every, started, hooks, session.checkpoint.method)
+            )
         if isinstance(outcome, Stopped):
             raise outcome  # only here, or the ranks would take it for an error of one of them
         return outcome
+
+
+class Solver:
+    """Solves one equation after another, reusing what it can.
+
+    Factorisations are kept while A, B and the mass matrices stay the same, and the bases too while C and D keep
+    their ranges. One `Solver` serves one thread at a time.
+
+    Args:
+        **options: See `Options`.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self._silent = SilentSolver(Options.from_keywords(options))
+
+    def solve(self, equation: Equation) -> Result:
+        """Like `qlbig.solve`."""
+        return announced(self._silent.results(equation, every=False), every=False)[0]
+
+    def solve_all(self, equation: Equation) -> list[Result]:
+        """Like `qlbig.solve_all`."""
+        return announced(self._silent.results(equation, every=True), every=True)
 
 
 def solve(equation: Equation, **options: Any) -> Result:
@@ -85,17 +101,17 @@ def solve(equation: Equation, **options: Any) -> Result:
         SingularEquationError: A and −B share an eigenvalue.
         NoSolutionError: There is provably no solution.
     """
-    return _announced(Solver(**options)._results(equation, every=False), every=False)[0]
+    return announced(_results(equation, options), every=False)[0]
 
 
 def solve_all(equation: Equation, **options: Any) -> list[Result]:
     """Every solution where f has a closed form, complex ones too; otherwise every one that a search finds."""
-    return _announced(Solver(**options)._results(equation, every=True), every=True)
+    return announced(_results(equation, options, every=True), every=True)
 
 
 def solve_sylvester(A: MatrixLike, B: MatrixLike, D: MatrixLike, mass: Mass = None, **options: Any) -> Result:
     """Solve A X + X B = D, or A X F + E X B = D with `mass=(E, F)`. The signs are SciPy's."""
-    return _announced(Solver(**options)._results(Equation(A, B, None, D, mass=mass), every=False), every=False)[0]
+    return announced(_results(Equation(A, B, None, D, mass=mass), options), every=False)[0]
 
 
 def solve_lyapunov(A: MatrixLike, D: MatrixLike, mass: Mass = None, **options: Any) -> Result:
@@ -104,7 +120,7 @@ def solve_lyapunov(A: MatrixLike, D: MatrixLike, mass: Mass = None, **options: A
         raise InputError("mass has low rank, so it and D seem to be swapped; write solve_lyapunov(A, D, mass=E)")
     A = as_matrix(A, "A")
     equation = Equation(A, adjoint(A), None, D, mass=mass)
-    return _announced(Solver(**options)._results(equation, every=False), every=False)[0]
+    return announced(_results(equation, options), every=False)[0]
 
 
 class _Callback(Hook):
@@ -115,7 +131,11 @@ class _Callback(Hook):
         self._function(step)
 
 
-def _announced(results: list[Result], every: bool) -> list[Result]:
+def _results(equation: Equation, options: dict[str, Any], every: bool = False) -> list[Result]:
+    return SilentSolver(Options.from_keywords(options)).results(equation, every)
+
+
+def announced(results: list[Result], every: bool) -> list[Result]:
     """Warn, at the line that called the public function."""
     for result in results:
         if not result.X.layout[0].leads:

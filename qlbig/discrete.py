@@ -8,11 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from qlbig.api import Solver, _announced
+from qlbig.api import SilentSolver, announced
 from qlbig.equation import Equation
 from qlbig.errors import InputError, SingularEquationError, SingularMassError
 from qlbig.lowrank import PlusLowRank
 from qlbig.matrices.operands import adjoint, as_matrix, rows_of
+from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.types import Matrix, MatrixLike
 
@@ -32,11 +33,11 @@ def solve_discrete_lyapunov(A: MatrixLike, D: MatrixLike, mass: MatrixLike | Non
         raise InputError("mass must be one matrix E, not a pair")
     if options.get("descriptor"):
         raise InputError("descriptor=True is for continuous time: the Cayley transform has no infinite eigenvalues")
-    solver = Solver(**options)
+    solver = SilentSolver(Options.from_keywords(options))
 
     def results(A: Matrix) -> list[Result]:
         matrix, weight = cayley(A, given.E)
-        return solver._results(Equation(matrix, adjoint(matrix), None, -given.D, mass=weight), every=False)
+        return solver.results(Equation(matrix, adjoint(matrix), None, -given.D, mass=weight))
 
     try:
         try:
@@ -47,7 +48,7 @@ def solve_discrete_lyapunov(A: MatrixLike, D: MatrixLike, mass: MatrixLike | Non
     except (SingularEquationError, SingularMassError) as error:
         cause = "two eigenvalues have λ conj(μ) = 1, or one lies on the unit circle"
         raise SingularEquationError(f"the discrete equation is singular to within rounding: {cause}") from error
-    return _announced(found, every=False)[0]
+    return announced(found, every=False)[0]
 
 
 def cayley(A: Matrix, E: Matrix | None) -> tuple[Matrix, Matrix]:

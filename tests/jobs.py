@@ -21,15 +21,15 @@ import pathlib, sys, time
 if {"qlbig.sweep.worker", "solve"} & set(sys.orig_argv):
     from qlbig.checkpoint.saving import Checkpoint
 
-    def hold(self, run, step, original=Checkpoint.recorded):
-        original(self, run, step)
+    def hold(self, run, original=Checkpoint.stepped):
+        original(self, run)
         if run.steps == 3 and not pathlib.Path("held").exists():
             pathlib.Path("held").touch()
             deadline = time.monotonic() + 120
             while not self.listener.received and time.monotonic() < deadline:
                 time.sleep(0.01)
 
-    Checkpoint.recorded = hold
+    Checkpoint.stepped = hold
 """
 
 

@@ -24,9 +24,11 @@ from qlbig.result import Result
 from qlbig.runtime.ranks import Ranks
 from qlbig.runtime.signals import Listener
 from qlbig.solver.loop import Hook, Run
-from qlbig.spaces.krylov import snapshot
+from qlbig.spaces.adi import snapshot as of_adi
+from qlbig.spaces.adi.space import Adi
+from qlbig.spaces.krylov import snapshot as of_projection
 from qlbig.spaces.krylov.projection import Projection
-from qlbig.status import Step
+from qlbig.spaces.snapshot import lineage
 
 # A disk takes a record of this size within a few hundredths of a second, so it is written at once and waited for.
 SMALL_BYTES = 2**23
@@ -37,6 +39,7 @@ class Checkpoint(Hook):
 
     Attributes:
         resumes: Whether the file holds a state.
+        method: "adi" or "rational", by the kind of that state; else empty.
     """
 
     def __init__(self, equation: Equation, options: Options, listener: Listener, stack: ExitStack) -> None:
@@ -52,11 +55,13 @@ class Checkpoint(Hook):
         stack.callback(self._journal.abandon)
         # The empty file that mktemp makes holds nothing to lose.
         self.resumes: bool = ranks.leader_does(lambda: path.exists() and path.stat().st_size > 0)
+        self.method = ""
         if self.resumes:
             with self._stored() as stored:
                 if changed := differences(stored.problem, self._problem):
                     raise InputError(f"is the checkpoint of another problem, which differs in {', '.join(changed)}")
-        self._projection: Projection | None = None
+                self.method = "adi" if of_adi.is_adi(stored.hints) else "rational"
+        self._space: Projection | Adi | None = None
         self.run: Run | None = None
         self._columns: tuple[int, ...] = ()
         self._lineage: tuple[int, ...] = ()
@@ -66,11 +71,14 @@ class Checkpoint(Hook):
 
     def started(self, run: Run) -> None:
         """Put the stored state into a new run's space, which must then be empty, and save as the run goes on."""
-        if not isinstance(run.space, Projection):
+        if not isinstance(run.space, Projection | Adi):
             return
-        if self.resumes and run.space is not self._projection:
+        if run.space is not self._space:
+            self._settle()
+            self._lineage, self._saved_steps = (), 0
+        if self.resumes and self._space is None:
             self._restore(run, run.space)
-        self.run, self._projection = run, run.space
+        self.run, self._space = run, run.space
         self._saved_at = time.monotonic()
 
     def is_asked_to_stop(self) -> bool:
@@ -100,20 +108,23 @@ class Checkpoint(Hook):
             advice = "it was left as it is; to start afresh, remove it or name another checkpoint"
             raise InputError(f"{self._name}: {error} ({advice})") from None
 
-    def _restore(self, run: Run, projection: Projection) -> None:
-        layout = [pencil.rows for pencil in projection.operator.pencils]
+    def _restore(self, run: Run, space: Projection | Adi) -> None:
+        layout = [pencil.rows for pencil in space.operator.pencils]
         with self._stored() as stored:
-            is_whole = snapshot.restore(projection, stored.blocks(layout), len(stored.sizes), stored.hints)
+            state = stored.blocks(layout), len(stored.sizes), stored.hints
+            is_whole = of_adi.restore(space, *state) if isinstance(space, Adi) else of_projection.restore(space, *state)
+        if not space.dimension:
+            return
         run.steps = stored.steps
         if stored.sigma.any():  # zero stands for a σ that was not known yet
             run.sigma = stored.sigma if len(stored.sigma) > 1 else stored.sigma.item()
         self._journal.length, self._saved_steps = stored.length, stored.steps
         if is_whole:
-            self._columns, self._lineage = stored.sizes, snapshot.lineage(projection)
-        run.record(stored.residual, run.sigma)
+            self._columns, self._lineage = stored.sizes, lineage(space.sides)
+        run.record.add(space.dimension, stored.residual, run.sigma)
 
-    def recorded(self, run: Run, step: Step) -> None:
-        if step.phase != "projection" or run is not self.run or self.is_asked_to_stop():
+    def stepped(self, run: Run) -> None:
+        if run is not self.run or self.is_asked_to_stop():
             return
         if self._journal.is_busy():  # a slow disk gets fewer checkpoints, and does not hold up the run
             return
@@ -125,17 +136,17 @@ class Checkpoint(Hook):
                 self._settle()
 
     def _unsaved_bytes(self) -> int:
-        assert self._projection is not None
-        sides = self._projection.sides
-        known = self._columns if self._lineage == snapshot.lineage(self._projection) else (0,) * len(sides)
+        assert self._space is not None
+        sides = self._space.sides
+        known = self._columns if self._lineage == lineage(sides) else (0,) * len(sides)
         return sum(
             (side.basis.size - size) * side.rows.total * side.basis.dtype.itemsize
             for side, size in zip(sides, known, strict=True)
         )
 
     def _save(self) -> None:
-        assert self.run is not None and self._projection is not None
-        state = snapshot.capture(self._projection)
+        assert self.run is not None and self._space is not None
+        state = of_adi.capture(self._space) if isinstance(self._space, Adi) else of_projection.capture(self._space)
         if state is None:
             return
         columns = tuple(basis.shape[1] for basis in state.bases)
@@ -143,7 +154,7 @@ class Checkpoint(Hook):
         if append and columns == self._columns:
             return
         sigma = usable_sigma(self.run)
-        residual = self._projection.estimate(sigma) / self._projection.ansatz().residual_scale(sigma)
+        residual = self._space.estimate(sigma) / self._space.ansatz().residual_scale(sigma)
         known = self._columns if append else (0, 0)
         index, parts = contents.record_of(state, known, self._problem, sigma, float(residual), self.run.steps)
         self._saved_at = time.monotonic()

@@ -36,8 +36,9 @@ class Session(Hook):
             if run.interrupted or self.checkpoint.is_asked_to_stop():
                 raise Stopped
 
-    def recorded(self, run: Run, step: Step) -> None:
-        run.interrupted |= self.checkpoint.is_asked_to_stop()
+    def shown(self, step: Step) -> None:
+        if run := self.checkpoint.run:
+            run.interrupted |= self.checkpoint.is_asked_to_stop()
 
     def results(self, solve: Callable[[], list[Result]]) -> list[Result] | Stopped:
         """What `solve` returns, or the state at which a signal ended it.
@@ -53,7 +54,7 @@ class Session(Hook):
                 self.checkpoint.close(None)
                 if self._listener.depth > 1:
                     run = self.checkpoint.run
-                    stopped.latest = run.history[-1] if run and run.history else None
+                    stopped.latest = run.record.steps[-1] if run and run.record.steps else None
                     return stopped
                 return [self._interrupted()]
             self.checkpoint.close(results)
@@ -71,7 +72,7 @@ class Session(Hook):
             space, ansatz, sigma = run.space, run.space.ansatz(), usable_sigma(run)
             X, M, *N = map(space.hand_over, (ansatz.core(sigma), ansatz.M, *ansatz.N))
             residual = float(space.certify(X, X.core, sigma) / ansatz.residual_scale(sigma))
-            history, method = [step for step in run.history if step.phase == "projection"], space.method
+            history, method = [step for step in run.record.steps if step.phase == "projection"], space.method
         if not residual <= 1:  # no better than nothing
             X, sigma, residual = zero, np.zeros(count), 1.0
         result = unfinished(X, M, N, sigma, equation.several_terms, residual)

@@ -8,9 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qlbig.control.adi import adi_factors
 from qlbig.control.dynamics import Dynamics
-from qlbig.control.gramians import HANKEL_RTOL, GramianSolver, falls_short, shortfalls_of, square_root
+from qlbig.control.gramians import GramianSolver, falls_short, shortfalls_of, square_root
 from qlbig.control.stability import UnstableSystemError, stable_form
 from qlbig.control.triangular import even_units, is_small
 from qlbig.lowrank import conjugate
@@ -208,8 +207,7 @@ def _from_low_rank(
 ) -> Balanced | None:
     """From the `known` Gramians, or new ones. Others follow while the units or the default rtol are too rough."""
     gramians = known if all(each.converged for each in known) else ()
-    roots = None if gramians else adi_factors(dynamics, [B, C.conj().T], options)
-    scales = None if gramians or roots else dynamics.scales
+    scales = None if gramians else dynamics.scales
     solver, may_tighten = GramianSolver(options), options.get("rtol") is None
     into = back = np.ones(len(B))
     converged: Factors | None = None
@@ -218,13 +216,12 @@ def _from_low_rank(
         if scales:
             dynamics, B, C = dynamics.scaled(*scales), scales[0][:, None] * B, C * scales[1]
             into, back = into * scales[0], back * scales[1]
-        if not roots:
-            gramians = gramians or solver.pair(dynamics, B, C, attempt, unless_dense=True)
-            if not gramians or any(each.method == "dense" for each in gramians):
-                return None
+        gramians = gramians or solver.pair(dynamics, B, C, attempt, unless_dense=True)
+        if not gramians or any(each.method == "dense" for each in gramians):
+            return None
         with threads.pool():
-            Z_P, Z_Q = roots or map(square_root, gramians)
-            residual = max((each.residual for each in gramians), default=HANKEL_RTOL)
+            Z_P, Z_Q = map(square_root, gramians)
+            residual = max(each.residual for each in gramians)
             status = next((each.status for each in gramians if falls_short(each)), Status.CONVERGED)
             factors = Factors(dynamics, B, C, Z_P, Z_Q, back, into, residual, shortfalls_of(gramians), status)
             if factors.shortfalls and converged:
@@ -236,7 +233,7 @@ def _from_low_rank(
                 if not (remaining and may_tighten and converged and balanced.rough):
                     break
                 solver, may_tighten = GramianSolver(options, TIGHT_RTOL), False
-        roots, gramians = None, ()
+        gramians = ()
     return balanced
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qlbig.api import Solver
+from qlbig.api import SilentSolver
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.stability import UnstableSystemError, require_stable
 from qlbig.equation import Equation
@@ -33,16 +33,17 @@ PROBE_STEPS = 25
 INDEFINITE = 10.0
 
 
-class GramianSolver(Solver):
+class GramianSolver:
     """Solves for one Gramian after another, in silence. A pencil and its transpose share their factorisations.
 
-    Unless the options have an `rtol`, it is `aim`, or as near to that as rounding allows.
+    Unless the options have an `rtol`, it is `aim`, or as near to that as rounding allows. Without `compress`, ADI
+    leaves a Gramian as it has built it.
     """
 
-    def __init__(self, options: Mapping[str, object], aim: float = HANKEL_RTOL) -> None:
+    def __init__(self, options: Mapping[str, object], aim: float = HANKEL_RTOL, compress: bool = False) -> None:
         self._default_rtol = options.get("rtol") is None
-        super().__init__(**{**options, **({"rtol": aim} if self._default_rtol else {})})
-        self._options = self._driver.options
+        self._options = Options.from_keywords({**options, "rtol": aim} if self._default_rtol else dict(options))
+        self._solver = SilentSolver(self._options, compress)
 
     def pair(
         self, dynamics: Dynamics, B: Block, C: Block, attempt: int = 0, unless_dense: bool = False
@@ -93,9 +94,10 @@ class GramianSolver(Solver):
         return self._solved(dynamics, source, options)
 
     def _solved(self, dynamics: Dynamics, B: Block, options: Options) -> Result:
-        pencil, self._driver.options = dynamics.continuous, options
+        pencil = dynamics.continuous
+        equation = Equation(pencil.A, adjoint(pencil.A), None, -LowRank(B), mass=pencil.E)
         try:
-            result = self._results(Equation(pencil.A, adjoint(pencil.A), None, -LowRank(B), mass=pencil.E), False)[0]
+            result = self._solver.results(equation, options=options)[0]
             if result.status is Status.NON_UNIQUE:
                 raise SingularEquationError(result.message)
         except (SingularEquationError, SingularMassError) as error:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.control.adi import adi_factors
 from qlbig.control.balancing import Balanced, Factors
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.feedthrough import feedthrough
@@ -86,8 +85,6 @@ class LyapunovSolver(LyapunovSolverLR):
         return equation.A.source.from_numpy(Z)
 
     def _factor(self, dynamics: Dynamics, B: Block, name: str) -> Block:
-        if factors := adi_factors(dynamics, [B], self.options):
-            return factors[0]
         if is_small(dynamics, self.options) and (self.options.get("descriptor") or not dynamics.split):
             return hammarling_factor(dynamics, B)[0]
         self._solver = self._solver or GramianSolver(self.options)

@@ -26,9 +26,9 @@ UNSEEN = 100.0
 def gramians_of(dynamics: Dynamics, B: Block, C: Block, options: Mapping[str, object]) -> tuple[Result, ...]:
     """The solver's, unless it fails on a small system, as it does where a filter's poles are very sensitive."""
     if not is_small(dynamics, options):
-        return GramianSolver(options).pair(dynamics, B, C)
+        return GramianSolver(options, compress=True).pair(dynamics, B, C)
     with suppress(UnstableSystemError):  # the triangular form has the last word on that
-        pair = GramianSolver(options).pair(dynamics, B, C)
+        pair = GramianSolver(options, compress=True).pair(dynamics, B, C)
         if not any(map(falls_short, pair)):
             return pair
     rtol = HANKEL_RTOL if options.get("rtol") is None else Options.from_keywords(dict(options)).rtol

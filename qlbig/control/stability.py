@@ -15,8 +15,9 @@ from qlbig.linsolve.eigenvectors import eigenvector_guesses, has_singular_mass, 
 from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON
-from qlbig.runtime.rows import Rows, column_norms, norm
+from qlbig.runtime.rows import Rows, norm
 from qlbig.runtime.types import Block
+from qlbig.spectra.pairs import RitzPairs, ritz_pairs
 
 # A projection of a stable system has unstable Ritz values too. Only this many, those with the least residuals, are
 # followed up, as each takes a factorisation; and none whose relative residual is above the second figure.
@@ -25,8 +26,6 @@ SUSPECTS, SUSPECT_RESIDUAL = 3, 0.1
 SETTLED, INVERSE_STEPS = 1e-9, 30
 # The shift stays this far from the Ritz value, relatively, so that the shifted matrix is not singular.
 OFFSET = 1e-7
-# Directions of a basis that are this much weaker than its strongest are rounding.
-DEPENDENT = 1e-10
 # Rounding of the entries may have moved a pole this far off the edge, relative to the largest pole.
 NEAR_EDGE = EPSILON**0.5
 
@@ -98,27 +97,20 @@ def _is_eigenvalue(pencil: Pencil, value: complex, scale: float) -> bool:
 
 def _poles_at_risk(pencil: Dynamics, basis: Block) -> Iterator[complex]:
     """True poles near the suspects, never mere Ritz values."""
-    values, vectors, residuals = _ritz_pairs(pencil, basis)
-    suspects = [index for index in np.argsort(residuals) if values[index].real >= 0]
+    pairs = _ritz_pairs(pencil, basis)
+    suspects = [index for index in np.argsort(pairs.residuals) if pairs.values[index].real >= 0]
     for index in suspects[:SUSPECTS]:
-        if residuals[index] <= SUSPECT_RESIDUAL:
-            yield _nearest_pole(pencil, values[index], basis @ vectors[:, [index]])
+        if pairs.residuals[index] <= SUSPECT_RESIDUAL:
+            yield _nearest_pole(pencil, pairs.values[index], basis @ pairs.coefficients[:, [index]])
 
 
-def _ritz_pairs(pencil: Dynamics, basis: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The eigenpairs of (E V)⁺ A V, which are finite even if E is indefinite, and their relative residuals."""
+def _ritz_pairs(pencil: Dynamics, basis: Block) -> RitzPairs:
+    """With the rows scaled alike, so that small states count."""
     count, sizes = basis.shape[1], np.abs(basis).max(axis=1, initial=0)
     sizes = sizes if pencil.E is None else abs(Pencil(pencil.E, None).without_update.matrix) @ sizes
     images = np.hstack([pencil.weigh(basis), pencil.apply(basis)])[sizes > 0] / sizes[sizes > 0, None]
     triangle = Rows(len(images)).triangle_of(images)
-    left, strengths, right = np.linalg.svd(triangle[:, :count], full_matrices=False)
-    kept = strengths > DEPENDENT * strengths.max(initial=0)
-    left, coefficients = left[:, kept], right[kept].conj().T / strengths[kept]
-    applied = triangle[:, count:] @ coefficients
-    values, vectors = np.linalg.eig(left.conj().T @ applied)
-    with np.errstate(all="ignore"):
-        residuals = column_norms(applied @ vectors - left @ vectors * values) / np.abs(values)
-    return values, coefficients @ vectors, np.nan_to_num(residuals)
+    return ritz_pairs(triangle[:, count:], triangle[:, :count])
 
 
 def _nearest_pole(pencil: Dynamics, guess: complex, vector: Block) -> complex:

@@ -3,6 +3,9 @@
 Importing this package starts neither MPI nor PETSc, and does not need them to be installed.
 """
 
+from types import ModuleType
+
+from qlbig.distributed.launch import start_petsc
 from qlbig.equation import Equation
 from qlbig.runtime import door
 
@@ -18,4 +21,14 @@ def distribute(equation: Equation, communicator: object = None) -> Equation:
         equation: The equation.
         communicator: An mpi4py or petsc4py communicator; PETSc's world by default.
     """
-    return door.distributed().split_equation(equation, communicator)
+    return _placement().split_equation(equation, communicator)
+
+
+def _placement() -> ModuleType:
+    start_petsc()
+    from qlbig.distributed import placement  # it imports PETSc
+
+    return placement
+
+
+door.register(_placement)

@@ -1,19 +1,23 @@
 """The one door through which MPI comes in. It opens only for PETSc's objects, and for what was made of them."""
 
+from collections.abc import Callable
 from types import ModuleType
 
 from qlbig.runtime.rows import Rows
 from qlbig.runtime.types import MatrixLike
 
+_opener: Callable[[], ModuleType]
+
+
+def register(opener: Callable[[], ModuleType]) -> None:
+    """`qlbig.distributed` says what lies behind the door, when the package is imported."""
+    global _opener
+    _opener = opener
+
 
 def distributed() -> ModuleType:
-    """The implementations of the lower layers' protocols for split rows. Importing them starts PETSc and MPI."""
-    from qlbig.distributed.launch import start_petsc
-
-    start_petsc()
-    from qlbig.distributed import placement
-
-    return placement
+    """The implementations of the lower layers' protocols for split rows. Asking for them starts PETSc and MPI."""
+    return _opener()
 
 
 def is_foreign(value: object) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from qlbig.options import Options
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import product
 from qlbig.runtime.types import Sigma
+from qlbig.solver.verdict import Answer
 from qlbig.spaces.base import Rotations, Space
 from qlbig.status import Status
 
@@ -28,28 +28,6 @@ CERTIFIED_SHARE = 0.97
 SIGMA_SHARE = 0.05
 # Forming X's factors changes it by about this share.
 ROUNDING = 32 * EPSILON
-
-
-@dataclass(frozen=True)
-class Answer:
-    """X in factors, with its certified figures.
-
-    Attributes:
-        sigma: An array, with one entry a term.
-        sigma_excess: σ's error over what `sigma_rtol` allows; at most 1 if that tolerance holds.
-        error: X's relative error.
-        error_excess: That over √rtol. Where σ is sampled, its share does not count: `sigma_rtol` governs it.
-        shortfall: By what factor more steps should lower the residual; 0 if it holds, or there is no root anyway.
-    """
-
-    X: LowRank
-    sigma: np.ndarray
-    sigma_error: float
-    sigma_excess: float
-    residual: float
-    error: float
-    error_excess: float
-    shortfall: float
 
 
 class Assessment:

@@ -16,7 +16,7 @@ from qlbig.result import Result
 from qlbig.solver.fallbacks import Failure, fallbacks
 from qlbig.solver.implicit import ImplicitPlan, ImplicitRun
 from qlbig.solver.loop import Hook, Run
-from qlbig.solver.planning import Plan, make_plan
+from qlbig.solver.planning import Earlier, Plan, make_plan
 from qlbig.solver.plans import AdiPlan, DensePlan, LowRankPlan, ProjectionPlan
 from qlbig.spaces.adi.space import Adi
 from qlbig.spaces.base import Space
@@ -27,10 +27,13 @@ from qlbig.status import Status
 
 
 class Driver:
-    """Keeps factorisations while the pencils stay the same, and `space` while the data keeps its range."""
+    """Keeps factorisations while the pencils stay the same, and `space` while the data keeps its range.
 
-    def __init__(self, options: Options) -> None:
-        self.options = options
+    Without `compress`, the caller wants only factors of M, so ADI leaves X as it has built it.
+    """
+
+    def __init__(self, options: Options, compress: bool = True) -> None:
+        self.options, self._compress = options, compress
         self.space: Space | None = None
         self._operator: SylvesterOperator | None = None
         self._implicit: ImplicitPlan | None = None
@@ -38,10 +41,15 @@ class Driver:
         # The caller's own solver may have been made for the rows as they are.
         self._projectors = Projectors(may_reorder=not callable(options.linear_solver))
 
-    def results(self, equation: Equation, every: bool, started: float, hooks: Sequence[Hook]) -> list[Result]:
+    def results(
+        self, equation: Equation, every: bool, started: float, hooks: Sequence[Hook], resumed: str = ""
+    ) -> list[Result]:
+        """`resumed` is the method whose state a hook will put back."""
+        if resumed:
+            self.space = None
         if self.options.descriptor:
             equation = self._projectors.to_solve(equation)
-        plan = self._plan(equation)
+        plan = self._plan(equation, resumed)
         if isinstance(plan, ImplicitPlan):
             return ImplicitRun(plan, started, [hook.shown for hook in hooks]).results(every)
         if isinstance(plan, DensePlan) and rows_of(equation.A).split:
@@ -53,10 +61,11 @@ class Driver:
             results = [equation.verified(result, self.options.sigma_rtol) for result in results]
         return [replace(result, seconds=time.perf_counter() - started) for result in results]
 
-    def _plan(self, equation: Equation) -> Plan:
+    def _plan(self, equation: Equation, resumed: str) -> Plan:
         """A plan that takes over the factorisations of the last solve, if they serve."""
         transposed = self._forget_other_pencils(equation)
-        plan = make_plan(equation, self.options, self._operator, self._held_bytes())
+        earlier = Earlier(self._operator, self.space if isinstance(self.space, Projection | Adi) else None, resumed)
+        plan = make_plan(equation, self.options, earlier, self._compress)
         if isinstance(plan, ImplicitPlan):
             plan.inherit(self._implicit or plan)
             self._implicit = plan
@@ -67,14 +76,10 @@ class Driver:
             self._operator = plan.operator
         return plan
 
-    def _held_bytes(self) -> int:
-        holder = self.space if isinstance(self.space, Projection) else self._operator
-        return holder.bytes if holder else 0
-
     def _space(self, plan: DensePlan | ProjectionPlan | AdiPlan) -> Space:
         """The kept space is given up: a run that an exception ends leaves it half changed."""
         kept, self.space = self.space, None
-        if isinstance(kept, Projection) and not (isinstance(plan, ProjectionPlan) and kept.serves(plan.sources)):
+        if not plan.can_use(kept):
             kept = None  # the old bases go before new ones come
         return plan.space(kept)
 
@@ -83,10 +88,10 @@ class Driver:
         if isinstance(plan, LowRankPlan) and isinstance(run.space, Projection | Adi) and _has_failed(results, run, 0):
             for start, good_enough in fallbacks(Failure(plan, run.space)):
                 if _has_failed(results, run, good_enough):
-                    run = Run(run.equation, run.options, start(), run.started, run.hooks, run.history)
+                    run = Run(run.equation, run.options, start(), run.started, run.hooks, run.record.steps)
                     run.space.linear_seconds += results[0].linear_seconds
                     results = min(run.results(every), results, key=_badness)
-        self.space = None if isinstance(run.space, Adi) else run.space
+        self.space = run.space
         return results
 
     def _forget_other_pencils(self, equation: Equation) -> SylvesterOperator | None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from qlbig.solver.loop import TRUSTED_RESIDUAL
-from qlbig.solver.plans import DensePlan, LowRankPlan, ProjectionPlan
+from qlbig.solver.plans import AdiPlan, DensePlan, LowRankPlan, ProjectionPlan
 from qlbig.spaces.adi.space import Adi
 from qlbig.spaces.base import Space
 from qlbig.spaces.krylov.projection import LARGE_PROJECTION, Projection
@@ -73,7 +73,7 @@ class Failure:
         return DensePlan(self.plan.equation, self.plan.budget).space()
 
     def careful_adi(self) -> Space:
-        return Adi(self.plan.operator, self.plan.sources, self.plan_beside.budget, careful=True)
+        return AdiPlan(**vars(self.plan_beside)).space(careful=True)
 
     def projection(self) -> Space:
         """One that goes on whatever rounding may leave."""

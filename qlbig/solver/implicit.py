@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -32,8 +31,11 @@ from qlbig.matrices.operands import rows_of
 from qlbig.matrices.pencil import SAME_TO_ROUNDING
 from qlbig.options import Options
 from qlbig.result import Result
-from qlbig.runtime.arrays import plain_sigma
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget
+from qlbig.runtime.types import Sigma
+from qlbig.solver.record import Record
+from qlbig.solver.verdict import Answer, verdict
+from qlbig.spaces.base import Stop
 from qlbig.spectra.guess import estimate_spectrum
 from qlbig.spectra.ritz import Ritz, separate
 from qlbig.spectra.shifts import LONGEST_CYCLE
@@ -55,26 +57,25 @@ PRODUCTS = {True: 100, False: 1000}
 # the last figure's share of the memory that is left.
 VECTORS, ARRAYS, ARRAY_SHARE = 40, 5, 0.3
 OVERHEAD = RESERVE + ALLOCATOR_SLACK
+AT_ROUNDING = Stop(Status.STAGNATED, "more steps of ADI do not shrink it, as rounding is reached")
 
 
 @dataclass(frozen=True)
-class Certified:
-    """A root's X, with its figures.
+class Certified(Answer):
+    """The answer for `root`. Its shortfall is the factor by which ADI's errors exceed what the tolerances leave them.
 
     Attributes:
-        estimated: The part of `error` that comes from estimating f, to which `sigma_rtol` applies and not √rtol.
-        shortfall: By what factor ADI's own errors exceed what the tolerances leave them.
-        bias: ADI's part of `sigma_error`, if it is small enough.
+        bias: ADI's part of σ's error, if it is small enough.
     """
 
     root: Root
-    X: ImplicitMatrix
-    residual: float
-    error: float
-    sigma_error: np.ndarray
-    estimated: float = 0.0
-    shortfall: float = 0.0
     bias: np.ndarray | None = None
+
+    @classmethod
+    def without_sigma(cls, root: Root, X: ImplicitMatrix, residual: float, error: float) -> Certified:
+        sigma = np.atleast_1d(root.sigma)
+        unknown = math.inf if len(sigma) else 0.0
+        return cls(X, sigma, unknown, unknown, residual, error, math.inf, 0.0, root)
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ class ImplicitRun:
 
     def __init__(self, plan: ImplicitPlan, started: float, shown: Sequence[Callable[[Step], object]]) -> None:
         self.plan, self.equation, self.options = plan, plan.equation, plan.options
-        self.started, self.shown, self.history = started, shown, list[Step]()
+        self.record = Record(self.equation, self.options, started, shown)
         self.gauge, self.tally = Gauge(self.equation.shape[1], self.options.seed), Tally()
         self.D = Source(self.equation.shape, ((1.0, self.equation.D),))
         self.C = [Source(self.equation.shape, ((1.0, C),)) for _, C in self.equation.terms]
@@ -166,17 +167,16 @@ class ImplicitRun:
         while True:
             try:
                 adi, left_over = self._tuned(target, at_any_accuracy=best is None)
-                self._record(adi, left_over, None)
+                self.record.add(len(adi.steps), left_over, None)
                 found = self._round(adi, left_over, every, best)
             except (Unreachable, Breakdown) as stop:
                 status, reason = stop.args if isinstance(stop, Unreachable) else (Status.STAGNATED, stop.args[0])
-                reason += f" under {self.plan.budget}" * (status is Status.MEMORY_LIMIT)
-                return self._finish(best or self._nothing(status, reason), status, reason)
+                if status is Status.MEMORY_LIMIT:
+                    reason += f" under {self.plan.budget}"
+                return self._finish(best or self._nothing(status, reason), Stop(status, reason))
             stalled = best is not None and not found.shortfall < (1 + OVERSHOOT) / 2 * best.shortfall
             if found.shortfall <= 1 or stalled or (best and target <= LOWEST_TARGET):
-                return self._finish(
-                    found, Status.STAGNATED, "more steps of ADI do not shrink it, as rounding is reached"
-                )
+                return self._finish(found, AT_ROUNDING)
             best = found
             target = min(target, max(left_over or target, target / 100) * OVERSHOOT / found.shortfall)
             target = max(target, LOWEST_TARGET)
@@ -215,7 +215,7 @@ class ImplicitRun:
         """X = 0."""
         span, sigma = self._span(self.plan.tuner.adi), np.zeros(len(self.C))
         root = Root(sigma=sigma, slope=math.nan, error=math.inf, method="none", status=status, message=reason)
-        return Round(span, [root], [Certified(root, span.M, float(bool(self._size_of_D)), 1.0, sigma + math.inf)])
+        return Round(span, [root], [Certified.without_sigma(root, span.M, 1.0 if self._size_of_D else 0.0, 1.0)])
 
     def _certified(self, span: Span, root: Root, left_over: float, bias: np.ndarray | None = None) -> Certified:
         """ADI leaves X − X* = −r(A) X* s(B), so running the steps twice shows all but `left_over` of the error."""
@@ -228,77 +228,62 @@ class ImplicitRun:
         own = (moved / size / (1 - left_over) if size else 0.0) + rounding
         estimate = root.error + root.sampling_error + nothing
         if not np.isfinite(estimate).all() or root.status not in (Status.CONVERGED, Status.NON_UNIQUE):
-            return Certified(root, X, residual, math.inf, nothing + math.inf)
+            return Certified.without_sigma(root, X, residual, math.inf)
         if bias is None and self.C and root.status is Status.CONVERGED:
             bias = self.model.shift(root, finer, own * size) / (1 - left_over)
             bias += rounding * np.abs(root.sigma) * (1 + abs(root.slope)) * min(root.magnification, 1 / TANGENT)
         bias = nothing if bias is None else bias
         estimated, biased = (float(part @ span.norms[1:] / size) if size else 0.0 for part in (estimate, bias))
         tolerance = self.model.tolerance(root.sigma)
-        by_bias = max([2 * biased / math.sqrt(rtol), *(bias / (tolerance - estimate * (estimate < tolerance)))])
-        shortfall = max(residual / rtol, 2 * own / math.sqrt(rtol), by_bias)
-        error, kept = own + biased + estimated, bias if by_bias <= 1 else None
-        return Certified(root, X, residual, error, estimate + bias, estimated * self.model.sampled, shortfall, kept)
+        # Where the estimate misses the tolerance by itself, ADI is at least held to all of it.
+        left_for_bias = np.where(estimate < tolerance, tolerance - estimate, tolerance)
+        by_bias = max([2 * biased / math.sqrt(rtol), *(bias / left_for_bias)])
+        # `sigma_rtol` governs what sampling adds to X's error, and √rtol only the rest.
+        unsampled = own + biased + (0.0 if self.model.sampled else estimated)
+        sigma_error = estimate + bias
+        with np.errstate(all="ignore"):
+            sigma_excess = np.where(sigma_error == 0, 0, sigma_error / tolerance)
+        return Certified(
+            X=X,
+            sigma=np.atleast_1d(root.sigma),
+            sigma_error=float(sigma_error.max(initial=0)),
+            sigma_excess=float(sigma_excess.max(initial=0)),
+            residual=residual,
+            error=own + biased + estimated,
+            error_excess=unsampled / math.sqrt(rtol),
+            shortfall=max(residual / rtol, 2 * own / math.sqrt(rtol), by_bias),
+            root=root,
+            bias=bias if by_bias <= 1 else None,
+        )
 
-    def _verdict(self, answer: Certified, status: Status, reason: str) -> tuple[Status, str]:
-        """`status` and `reason` are the explanation to give if ADI misses a tolerance."""
-        root, rtol = answer.root, self.options.rtol
+    def _verdict(self, answer: Certified, stop: Stop) -> tuple[Status, str]:
+        root = answer.root
         if root.status not in (Status.CONVERGED, Status.NON_UNIQUE):
             return root.status, root.message
-        if not answer.residual <= rtol:
-            return status, f"the residual may be {answer.residual:.1e}, above rtol = {rtol:g}: {reason}"
-        tolerance, allowed = self.options.sigma_tolerance(self.model.sampled), self.model.tolerance(root.sigma)
-        if not np.all(answer.sigma_error <= allowed):
-            if np.any(root.error + root.sampling_error > allowed):
-                status, reason = Status.MAX_ITERATIONS, "sampling leaves too much; raise sigma_rtol or probes"
-            if np.any(root.error > allowed / 2):
-                status, reason = Status.STAGNATED, "f cannot be evaluated well enough there; raise sigma_rtol"
-            known = f"σ is known to ± {answer.sigma_error.max():.1e} only, short of sigma_rtol = {tolerance:g}"
-            return status, f"{known}: {root.sensitivity}, and {reason}"
-        if not answer.error - answer.estimated <= math.sqrt(rtol):
-            return status, f"X's relative error may be {answer.error:.1e}, above √rtol: {reason}"
-        return root.status, root.message
+        allowed, of_sigma = self.model.tolerance(root.sigma), stop
+        if np.any(root.error > allowed / 2):
+            of_sigma = Stop(Status.STAGNATED, "f cannot be evaluated well enough there; raise sigma_rtol")
+        elif np.any(root.error + root.sampling_error > allowed):
+            of_sigma = Stop(Status.MAX_ITERATIONS, "sampling leaves too much; raise sigma_rtol or probes")
+        return verdict(root, answer, stop, self.options, self.model.sampled, of_sigma)
 
-    def _finish(self, found: Round, stop: Status, reason: str) -> list[Result]:
-        results, earlier, span, adi = [], list(self.history), found.span, found.span.M.adi
-        N = list(span.N) if self.equation.several_terms else (*span.N, span.M * 0.0)[0]
+    def _finish(self, found: Round, stop: Stop) -> list[Result]:
+        record, span = self.record, found.span
+        N = list(span.N) or [span.M * 0.0]
+        own = {
+            "method": self.plan.method,
+            "linear_solver": self.plan.linear_solver,
+            "linear_seconds": self.tally.seconds,
+        }
+        norm_C = np.array([C.norm() for C in self.C] if any(root.iterates for root in found.roots) else [])
+
+        def scale(sigma: Sigma) -> float:
+            return max(self._size_of_D, float(np.linalg.norm(sigma * norm_C))) or 1.0
+
+        results, earlier = [], list(record.steps)
         for answer in found.answers:
-            root, self.history = answer.root, list(earlier)
-            sizes = np.array([C.norm() for C in self.C] if root.iterates else [])
-            for iterate, misfit in zip(root.iterates, root.misfits(sizes), strict=False):
-                scale = max(self._size_of_D, float(np.linalg.norm(iterate * sizes))) or 1.0
-                self._record(adi, math.hypot(answer.residual, misfit / scale), iterate, "sigma")
-            self._record(adi, answer.residual, root.sigma, "final")
-            status, message = self._verdict(answer, stop, reason)
-            results.append(
-                Result(
-                    X=answer.X,
-                    M=span.M,
-                    N=N,
-                    sigma=self.history[-1].sigma,
-                    sigma_error=float(answer.sigma_error.max(initial=0)),
-                    residual=answer.residual,
-                    error=answer.error,
-                    rtol=self.options.rtol,
-                    status=status,
-                    rate=np.asarray(root.slope).item(),
-                    history=self.history,
-                    message=message,
-                    f=", ".join(str(f) for f, _ in self.equation.terms),
-                    method="implicit",
-                    linear_solver=self.plan.linear_solver,
-                    sigma_method=root.method,
-                    other_sigmas=tuple(plain_sigma(other.sigma) for other in found.roots if other is not root),
-                    evaluations=root.evaluations,
-                    seconds=time.perf_counter() - self.started,
-                    linear_seconds=self.tally.seconds,
-                )
-            )
+            record.steps = list(earlier)
+            record.add_ending(len(span.M.adi.steps), answer.root, answer, norm_C, scale)
+            judged = self._verdict(answer, stop)
+            results.append(record.result(answer.root, found.roots, answer, judged, N, M=span.M, **own))
         return results
-
-    def _record(self, adi: Adi, residual: float, sigma: complex | np.ndarray | None, phase: str = "projection") -> None:
-        values = np.full(len(self.C), np.nan) if sigma is None else np.atleast_1d(sigma)
-        public = values if self.equation.several_terms else values[0].item() if len(values) else 0.0
-        self.history.append(Step(len(adi.steps), float(residual), public, time.perf_counter() - self.started, phase))
-        for show in self.shown:
-            show(self.history[-1])

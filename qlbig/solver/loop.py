@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,10 @@ from qlbig.functionals.base import Ansatz, Root
 from qlbig.functionals.coupled import scalar_equation
 from qlbig.options import Options
 from qlbig.result import Result
-from qlbig.runtime.arrays import plain_sigma
-from qlbig.runtime.types import Sigma
-from qlbig.solver.compression import TARGET_SHARE, Answer, Assessment
+from qlbig.solver.compression import TARGET_SHARE, Assessment
+from qlbig.solver.record import Record
 from qlbig.solver.singularity import SharedEigenvalue, shared_eigenvalue
-from qlbig.solver.verdict import verdict
+from qlbig.solver.verdict import Answer, verdict
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, Space, Stop
 from qlbig.status import Status, Step
 
@@ -44,12 +42,11 @@ class Hook:
         """Around the steps that change the space. The rest of the loop only reads it."""
         return nullcontext()
 
-    def recorded(self, run: Run, step: Step) -> None:
-        """After each new record of the history."""
-        self.shown(step)
+    def stepped(self, run: Run) -> None:
+        """After each of those steps."""
 
     def shown(self, step: Step) -> None:
-        """The same, for a hook that needs no run. The implicit method, which has no space, calls only this."""
+        """With each new record of the history. The implicit method, which has no space, calls only this."""
 
 
 @dataclass
@@ -57,6 +54,7 @@ class Run:
     """One solve in progress.
 
     Attributes:
+        history: The steps of the methods that were tried before.
         sigma: The latest σ, an array with one entry a term, or `None`.
         shortfall: By what factor M and N were too rough for the tolerances when that was last assessed.
     """
@@ -66,13 +64,15 @@ class Run:
     space: Space
     started: float
     hooks: Sequence[Hook] = ()
-    history: list[Step] = field(default_factory=list)
+    history: InitVar[Sequence[Step]] = ()
     sigma: Any = None
     steps: int = 0
     interrupted: bool = False
     shortfall: float = 0.0
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, history: Sequence[Step]) -> None:
+        listeners = [hook.shown for hook in self.hooks]
+        self.record = Record(self.equation, self.options, self.started, listeners, list(history))
         self.scalar = scalar_equation([f for f, _ in self.equation.terms], self.options)
         self._shared: SharedEigenvalue | None = None
         self._cleared: set[complex] = set()
@@ -148,23 +148,14 @@ class Run:
                 return stop
             self.steps += 1
             self._track()
-            self.record(self._residuals()[0], self.sigma)
+            for hook in self.hooks:
+                hook.stepped(self)
+            self.record.add(self.space.dimension, self._residuals()[0], self.sigma)
             residual = float(self.space.ansatz().residual)
-            self._without_sigma.append(replace(self.history[-1], residual=residual, sigma=self.public(None)))
+            self._without_sigma.append(
+                replace(self.record.steps[-1], residual=residual, sigma=self.record.public(None))
+            )
         return Stop(Status.INTERRUPTED, "the run was asked to stop")
-
-    def record(self, residual: float, sigma: Sigma | None, phase: str = "projection") -> None:
-        step = Step(
-            self.space.dimension, float(residual), self.public(sigma), time.perf_counter() - self.started, phase
-        )
-        self.history.append(step)
-        for hook in self.hooks:
-            hook.recorded(self, step)
-
-    def public(self, sigma: Sigma | None) -> Sigma:
-        """σ as the user sees it: a number for one term, 0 for none, an array for a list."""
-        values = np.full(len(self.equation.terms), np.nan) if sigma is None else np.atleast_1d(sigma)
-        return values if self.equation.several_terms else values[0].item() if len(values) else 0.0
 
     def _track(self) -> None:
         ansatz = self.space.ansatz()
@@ -203,48 +194,25 @@ class Run:
         return [Root(sigma=sigma, slope=np.nan, error=error, method="latest estimate", status=stop.status)]
 
     def _finish(self, ansatz: Ansatz, roots: list[Root], answers: list[Answer], stop: Stop | None) -> list[Result]:
-        results, earlier = [], list(self.history)
+        results, earlier = [], list(self.record.steps)
         followed = roots[0] if roots else None
         if len(roots) > 1 and self._knows_sigma():
             followed = min(roots, key=lambda root: np.abs(root.sigma - self.sigma).max())
         for root, answer in zip(roots, answers, strict=False):
             # The steps followed one root. For another, they tell only how accurate M and N were.
-            self.history = list(earlier if root is followed else self._without_sigma)
-            for iterate, misfit in zip(root.iterates, root.misfits(ansatz.norm_C), strict=False):
-                self.record(np.hypot(answer.residual, misfit / ansatz.residual_scale(iterate)), iterate, "sigma")
-            self.record(answer.residual, answer.sigma, "final")
+            self.record.steps = list(earlier if root is followed else self._without_sigma)
+            self.record.add_ending(self.space.dimension, root, answer, ansatz.norm_C, ansatz.residual_scale)
             results.append(self._result(ansatz, root, roots, answer, stop or AT_ROUNDING_FLOOR))
         return results
 
     def _result(self, ansatz: Ansatz, root: Root, roots: list[Root], answer: Answer, stop: Stop) -> Result:
-        equation, space = self.equation, self.space
+        space = self.space
         status, message = verdict(root, answer, stop, self.options, self.scalar.sampled)
         if self._shared and status is Status.CONVERGED:
             status, message = Status.NON_UNIQUE, self._shared.message
         N = [space.hand_over(core) for core in ansatz.N or [0 * ansatz.M]]
-        return Result(
-            X=answer.X,
-            M=space.hand_over(ansatz.M),
-            N=N[: len(ansatz.N)] if equation.several_terms else N[0],
-            sigma=self.public(answer.sigma),
-            sigma_error=answer.sigma_error,
-            residual=float(answer.residual),
-            error=float(answer.error),
-            status=status,
-            rate=np.asarray(root.slope).item(),
-            history=self.history,
-            message=message,
-            f=", ".join(str(f) for f, _ in equation.terms),
-            method=space.method,
-            linear_solver=space.linear_solver,
-            sigma_method=root.method,
-            other_sigmas=tuple(plain_sigma(other.sigma) for other in roots if other is not root),
-            evaluations=root.evaluations,
-            descriptor=self.options.descriptor,
-            rtol=self.options.rtol,
-            seconds=time.perf_counter() - self.started,
-            linear_seconds=space.linear_seconds,
-        )
+        own = {"method": space.method, "linear_solver": space.linear_solver, "linear_seconds": space.linear_seconds}
+        return self.record.result(root, roots, answer, (status, message), N, M=space.hand_over(ansatz.M), **own)
 
 
 def _is_trusted(ansatz: Ansatz) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from scipy.sparse.linalg import LinearOperator
 
 from qlbig.descriptor.operator import FiniteOperator
@@ -16,9 +18,13 @@ from qlbig.options import Options
 from qlbig.runtime.arrays import is_sparse, shape_text
 from qlbig.runtime.memory import Budget, bytes_text
 from qlbig.runtime.types import Matrix
+from qlbig.solver.choice import better
 from qlbig.solver.implicit import ImplicitPlan
 from qlbig.solver.plans import DENSE_LIMIT, AdiPlan, DensePlan, ProjectionPlan
+from qlbig.spaces.adi.space import Adi
+from qlbig.spaces.adi.work import TIGHT_SOLVES
 from qlbig.spaces.base import require_in_range
+from qlbig.spaces.krylov.projection import Projection
 from qlbig.spaces.operator import SylvesterOperator
 from qlbig.spaces.sources import stack_sources
 
@@ -32,8 +38,24 @@ Plan = DensePlan | ProjectionPlan | AdiPlan | ImplicitPlan
 Factored = list[tuple[LowRank, float]]
 
 
-def make_plan(equation: Equation, options: Options, operator: SylvesterOperator | None = None, held: int = 0) -> Plan:
-    """`operator` is that of an earlier solve with the same pencils, which holds `held` bytes with its bases."""
+@dataclass(frozen=True)
+class Earlier:
+    """What an earlier solve with the same pencils has left, and the method of a checkpoint that is to be resumed."""
+
+    operator: SylvesterOperator | None = None
+    space: Projection | Adi | None = None
+    resumed: str = ""
+
+    @property
+    def bytes(self) -> int:
+        holder = self.space or self.operator
+        return holder.bytes if holder else 0
+
+
+def make_plan(equation: Equation, options: Options, earlier: Earlier | None = None, compress: bool = True) -> Plan:
+    """Without `compress`, the caller takes X as ADI builds it."""
+    earlier = earlier or Earlier()
+    operator, held = earlier.operator, earlier.bytes
     rows = rows_of(equation.A)
     budget = Budget.now(options.max_memory, held).among(rows)
     if takes_implicit(equation, options, budget):
@@ -56,9 +78,14 @@ def make_plan(equation: Equation, options: Options, operator: SylvesterOperator 
         return dense
     may_turn_dense = options.method == "auto" and not rows.split and dense.is_possible
     budget = Budget.now(options.max_memory, held).among(rows)  # the pencils and the data have taken their share
-    operator.choose_solvers(max(sources.rank, 1), budget.room)
-    plan = AdiPlan if options.method == "adi" else ProjectionPlan
-    return plan(equation, budget, operator, sources, may_turn_dense)
+    operator.choose_solvers(max(sources.rank, 1) * (TIGHT_SOLVES if options.method == "adi" else 1), budget.room)
+    parts = equation, budget, operator, sources, may_turn_dense, compress
+    projection, adi = ProjectionPlan(*parts), AdiPlan(*parts)
+    if options.method != "auto" or options.poles is not None:
+        return adi if options.method == "adi" else projection
+    if earlier.resumed:
+        return adi if earlier.resumed == adi.method else projection
+    return next((plan for plan in (projection, adi) if plan.can_use(earlier.space)), None) or better(projection, adi)
 
 
 def takes_implicit(equation: Equation, options: Options, budget: Budget) -> bool:

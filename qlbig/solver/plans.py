@@ -46,8 +46,11 @@ class DensePlan:
     def is_possible(self) -> bool:
         return max(finite_shape(self.equation)) <= DENSE_LIMIT and self.memory <= self.budget.limit
 
+    def can_use(self, kept: Space | None) -> bool:
+        """Whether the space of an earlier solve with the same pencils serves this one."""
+        return isinstance(kept, DenseSpace | FiniteSpace)
+
     def space(self, kept: Space | None = None) -> Space:
-        """`kept` is the space of an earlier solve with the same pencils."""
         if isinstance(kept, DenseSpace | FiniteSpace):
             kept.pose(self.equation)
             return kept
@@ -61,6 +64,7 @@ class LowRankPlan(ABC):
         operator: The pencils, with their solvers.
         sources: The data, in factors.
         may_turn_dense: Whether the dense method may take over if this one gets nowhere.
+        compress: Whether the caller wants X compressed, and not just ADI's factors.
     """
 
     equation: Equation
@@ -68,6 +72,7 @@ class LowRankPlan(ABC):
     operator: SylvesterOperator
     sources: Sources
     may_turn_dense: bool
+    compress: bool
 
     @property
     def linear_solver(self) -> str:
@@ -89,6 +94,9 @@ class ProjectionPlan(LowRankPlan):
     @property
     def method(self) -> str:
         return self.operator.method
+
+    def can_use(self, kept: Space | None) -> bool:
+        return isinstance(kept, Projection) and kept.serves(self.sources)
 
     def space(self, kept: Space | None = None) -> Projection:
         if isinstance(kept, Projection):
@@ -112,9 +120,14 @@ class ProjectionPlan(LowRankPlan):
 class AdiPlan(LowRankPlan):
     method = "adi"
 
-    def space(self, kept: Space | None = None) -> Adi:
-        """The operator keeps the factorisations; the columns serve only their own data."""
-        return Adi(self.operator, self.sources, self.budget)
+    def can_use(self, kept: Space | None) -> bool:
+        return isinstance(kept, Adi) and self.sources.has_stacks_of(kept.sources, self.operator.layout)
+
+    def space(self, kept: Space | None = None, careful: bool = False) -> Adi:
+        if isinstance(kept, Adi):
+            kept.pose(self.sources, self.budget)
+            return kept
+        return Adi(self.operator, self.sources, self.budget, careful, self.compress)
 
     def _bytes(self) -> tuple[int, int, int]:
         work, shifts, steps = expected_run(self.operator, self.sources, self.budget.room)

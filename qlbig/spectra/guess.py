@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from qlbig.linsolve.base import Breakdown, SingularShift
+from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.linsolve.structure import structure_of
-from qlbig.matrices.pencil import Pencil
+from qlbig.matrices.pencil import Pencil, Projector
+from qlbig.runtime.types import Block
+from qlbig.spectra.pairs import ritz_pairs
+
+# This many steps of the power method give an extreme eigenvalue to within a factor of 2 or so.
+POWER_STEPS = 4
+# An iterative solve that is this accurate serves inverse iteration.
+ROUGH_SOLVE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -44,3 +55,34 @@ def estimate_spectrum(pencil: Pencil) -> Spectrum:
     # A singular matrix has no lowest magnitude; no mesh of this size reaches further down than a chain does.
     lowest = min(max(lowest, typical / rows.total**2), highest)
     return Spectrum(float(lowest), float(highest), -1.0 if rough.real < 0 else 1.0)
+
+
+def finite_spectrum(pencil: Pencil, projector: Projector) -> Spectrum:
+    """Where the mass is singular: from the Ritz values of the power method. The low end is guessed as for diffusion."""
+    basis = np.hstack(powers(lambda vector: projector.solve_mass(pencil.apply(vector)), pencil))
+    values = ritz_pairs(pencil.apply(basis), pencil.apply_mass(basis)).values
+    highest = 2 * float(np.abs(values).max(initial=0)) or 1.0
+    signs = np.sign((pencil.matrix.diagonal() * pencil.mass.diagonal().conj()).real)
+    # Oscillating modes leave the Ritz values' side to chance, but a diagonal of one sign is seldom wrong.
+    trace = signs.sum() if abs(signs.sum()) > 0.9 * np.count_nonzero(signs) else values.real.sum()
+    return Spectrum(highest * min(1, 4 / structure_of(pencil).depth ** 2), highest, -1.0 if trace < 0 else 1.0)
+
+
+def lowest_size(solver: ShiftedSolver) -> float:
+    """The least Ritz value of inverse iteration, in magnitude; infinite if that fails."""
+    pencil = solver.pencil
+    with suppress(Breakdown, SingularShift, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        basis = np.hstack(powers(lambda vector: solver.solve(0.0, pencil.apply_mass(vector), ROUGH_SOLVE), pencil))
+        images = pencil.rows.triangle_of(np.hstack([pencil.apply(basis), pencil.apply_mass(basis)]))
+        pairs = ritz_pairs(*np.hsplit(images, 2))
+        return float(np.abs(pairs.values[pairs.residuals < 1]).min(initial=np.inf))
+    return np.inf
+
+
+def powers(apply: Callable[[Block], Block], pencil: Pencil) -> list[Block]:
+    """The power method's unit vectors, after a random one."""
+    vectors = [pencil.rows.random_signs(0)[:, None].astype(pencil.dtype)]
+    for _ in range(POWER_STEPS):
+        image = apply(vectors[-1])
+        vectors.append(image / (pencil.rows.norms(image)[0] or 1))
+    return vectors[1:]

@@ -18,14 +18,20 @@ class RitzPairs:
 
     Attributes:
         coefficients: Those of the Ritz vectors x in V, a column each.
-        images: E x, of unit length.
+        basis: An orthonormal one of E V.
+        images: E x in that basis, of unit length.
         residuals: ‖A x − λ E x‖ / |λ|.
     """
 
     values: np.ndarray
     coefficients: np.ndarray
+    basis: np.ndarray
     images: np.ndarray
     residuals: np.ndarray
+
+    def parts_of(self, block: np.ndarray) -> np.ndarray:
+        """The combination of the E x that is nearest to the block."""
+        return np.linalg.solve(self.images, self.basis.conj().T @ block)
 
 
 def ritz_pairs(applied: np.ndarray, weighed: np.ndarray) -> RitzPairs:
@@ -37,7 +43,6 @@ def ritz_pairs(applied: np.ndarray, weighed: np.ndarray) -> RitzPairs:
     basis, to_basis = basis[:, kept], scales[:, None] * adjoint[kept].conj().T / strengths[kept]
     applied = applied @ to_basis
     values, vectors = np.linalg.eig(basis.conj().T @ applied)
-    images = basis @ vectors
     with np.errstate(all="ignore"):
-        residuals = column_norms(applied @ vectors - images * values) / np.abs(values)
-    return RitzPairs(values, to_basis @ vectors, images, np.nan_to_num(residuals))
+        residuals = column_norms(applied @ vectors - basis @ vectors * values) / np.abs(values)
+    return RitzPairs(values, to_basis @ vectors, basis, vectors, np.nan_to_num(residuals))

@@ -15,8 +15,9 @@ from qlbig.linsolve.base import SingularShift
 from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.pencil import Pencil
 from qlbig.runtime.arrays import EPSILON
-from qlbig.runtime.rows import Rows, column_norms
+from qlbig.runtime.rows import Rows
 from qlbig.runtime.types import Block
+from qlbig.spectra.pairs import ritz_pairs
 from qlbig.trace.operators import Operator, uniform
 from qlbig.trace.recurrences import hessenberg, polynomial
 
@@ -74,10 +75,8 @@ def ritz_values(side: ShiftedSolver) -> Ritz:
 def ritz_values_in(side: ShiftedSolver, block: Block) -> Ritz:
     """Where in the spectrum the block lies. Its image joins it, or conjugate values would merge into real ones."""
     basis = np.linalg.qr(np.hstack([block, side.solve(math.inf, side.pencil.apply(block))]))[0]
-    images, masses = side.pencil.apply(basis), side.pencil.apply_mass(basis)
-    values, vectors = np.linalg.eig(np.linalg.lstsq(masses, images)[0])
-    misfits = column_norms(images @ vectors - masses @ vectors * values)
-    return _closed(Ritz(values, misfits <= SETTLED * column_norms(images @ vectors)), side.pencil)
+    pairs = ritz_pairs(side.pencil.apply(basis), side.pencil.apply_mass(basis))
+    return _closed(Ritz(pairs.values, pairs.residuals <= SETTLED), side.pencil)
 
 
 def separate(left: Ritz, right: Ritz) -> Separation | None:

@@ -11,7 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from qlbig.linsolve.base import as_shift
+from qlbig.spectra.greedy import in_greedy_order
 from qlbig.spectra.ritz import Separation
+from qlbig.spectra.zolotarev import zolotarev
 
 Steps = tuple[tuple[complex, complex], ...]
 
@@ -44,13 +46,7 @@ def spread_out(steps: Steps) -> Steps:
     p, q = np.array(distinct, complex).reshape(-1, 2).T
     # Row j: what step j leaves of the error at the eigenvalues q of A and p of B, for which the steps are exact.
     factors = np.abs((q - q[:, None]) / (q + p[:, None]) * (p - p[:, None]) / (p + q[:, None]))
-    order, errors = list[int](), np.ones(len(distinct))
-    for _ in distinct:
-        totals = factors @ errors
-        totals[order] = math.inf
-        order.append(int(np.argmin(totals)))
-        errors *= factors[order[-1]]
-    return tuple(distinct[index] for index in order)
+    return tuple(distinct[index] for index in in_greedy_order(factors, np.ones(len(distinct))))
 
 
 def _factors(points: np.ndarray, zeros: np.ndarray, poles: np.ndarray) -> np.ndarray:
@@ -60,22 +56,8 @@ def _factors(points: np.ndarray, zeros: np.ndarray, poles: np.ndarray) -> np.nda
 
 def _zolotarev(left: np.ndarray, right: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The best real shifts for the intervals that the magnitudes span, one more each time."""
-    from scipy.special import ellipj, ellipkm1  # here, because it is slow to load and most solves never need it
-
-    (a, b), (c, d) = ((float(np.abs(points).min()), float(np.abs(points).max())) for points in (left, right))
-    # A Möbius map takes [a, b] and [−d, −c] to [1, α] and [−α, −1].
-    excess = (b - a) / (a + c) * ((d - c) / (b + d))
-    alpha = 1 + 2 * excess + 2 * math.sqrt(excess) * math.sqrt(1 + excess)
-    for count in range(1, LONGEST_CYCLE + 1):
-        shares = (np.arange(count) + 0.5) / count
-        # dn(K − u) = 1 / (α dn(u)), and only the first half is accurate for a large α.
-        dn = ellipj(np.minimum(shares, 1 - shares) * ellipkm1(alpha**-2), 1 - alpha**-2)[2]
-        w = np.where(shares < 0.5, alpha * dn, 1 / dn)
-        along, rest = (w - 1) * (alpha + 1), 2 * (alpha - w)
-        yield (
-            (c * (d + a) * rest + d * (c + a) * along) / ((d + a) * rest + (c + a) * along),
-            (a * (b + c) * rest + b * (a + c) * along) / ((b + c) * rest + (a + c) * along),
-        )
+    ends = [(float(np.abs(points).min()), float(np.abs(points).max())) for points in (left, right)]
+    return (zolotarev(ends[0], ends[1], count) for count in range(1, LONGEST_CYCLE + 1))
 
 
 def _leja(left: np.ndarray, right: np.ndarray, mirrored: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:

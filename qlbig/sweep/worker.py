@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from qlbig.api import Solver
+from qlbig.api import SilentSolver, announced
 from qlbig.equation import Equation
 from qlbig.errors import (
     ConvergenceWarning,
@@ -48,15 +48,17 @@ FAILURES = {
 }
 
 
-class GroupSolver(Solver):
+class GroupSolver:
     """For cases that agree in `grid.OPERATOR_OPTIONS`; any other option may change from one to the next."""
 
+    def __init__(self) -> None:
+        self._solver = SilentSolver(Options())
+
     def solve_with(self, equation: Equation, options: Table) -> Result:
-        driver = self._driver
-        earlier, driver.options = driver.options, Options.from_keywords(options)
-        if driver.options.maxiter != earlier.maxiter:  # steps inherited from another case would void the comparison
-            driver.space = None
-        return self.solve(equation)
+        checked = Options.from_keywords(options)
+        if checked.maxiter != self._solver.options.maxiter:  # steps from another case would void the comparison
+            self._solver.forget_bases()
+        return announced(self._solver.results(equation, options=checked), every=False)[0]
 
 
 class GroupReader(MatrixReader):

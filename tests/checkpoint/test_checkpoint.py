@@ -43,6 +43,9 @@ KINDS = {
     "mass": lambda: (finite_element(22), {}),
     "complex": lambda: (complex_heat(), {}),
     "extended": lambda: (HEAT, {"method": "extended"}),
+    "adi": lambda: (finite_element(22), {"method": "adi"}),
+    "adi on two sides": lambda: (convection(22), {"method": "adi"}),
+    "adi with complex shifts": lambda: (complex_heat(), {"method": "adi"}),
     "own poles": lambda: (HEAT, {"poles": [30.0, 300.0, 2000.0]}),
     "no term": lambda: (dataclasses.replace(HEAT, C=None), {}),
     "two terms": lambda: (dataclasses.replace(HEAT, C=[HEAT.C, 0.1 * HEAT.D], f=["trace(X)", "trace(X)"]), {}),
@@ -63,6 +66,29 @@ def test_a_stopped_run_resumes_where_it_was(kind, interrupt):
     assert resumed.history[0].dimension == stopped.history[3].dimension
     assert resumed.converged and true_residual(equation, resumed) <= 1e-8
     assert len(resumed.history) <= len(qlbig.solve(equation, **options).history) - 2
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "ran", "goes_on"),
+    [
+        ("adi", "auto", "adi", True),
+        ("rational", "auto", "rational", True),
+        ("adi", "rational", "rational", True),
+        ("rational", "adi", "adi", False),
+    ],
+)
+def test_another_method_takes_what_it_can_use(first, second, ran, goes_on, interrupt):
+    stopped = interrupt(HEAT, "state", 4, method=first)
+    resumed = qlbig.solve(HEAT, checkpoint="state", method=second)
+    assert resumed.method == ran and true_residual(HEAT, resumed) <= 1e-8
+    assert (resumed.history[0].residual <= 2 * stopped.residual) == goes_on
+    assert true_residual(HEAT, qlbig.load("state")) < 1e-7
+
+
+def test_adi_starts_anew_for_other_factors_of_the_same_data(interrupt):
+    interrupt(HEAT, "state", 4, method="adi")
+    same = dataclasses.replace(HEAT, D=LowRank(HEAT.D.left[:, ::-1], core=HEAT.D.core[::-1, ::-1]))
+    assert true_residual(HEAT, qlbig.solve(same, checkpoint="state", method="adi")) <= 1e-8
 
 
 def test_a_save_appends_only_new_columns():
@@ -331,8 +357,10 @@ def test_version_1_gives_its_x_and_a_warm_start(dense_parts):
 
 @pytest.mark.parametrize("hints", [None, {}, {"milestones": [[999, 1], [2, 3]], "poles": [7]}, {"milestones": "x"}])
 def test_hints_of_another_release_do_no_harm(hints, interrupt, monkeypatch):
-    capture = checkpoint.snapshot.capture
-    monkeypatch.setattr(checkpoint.snapshot, "capture", lambda space: dataclasses.replace(capture(space), hints=hints))
+    capture = checkpoint.of_projection.capture
+    monkeypatch.setattr(
+        checkpoint.of_projection, "capture", lambda space: dataclasses.replace(capture(space), hints=hints)
+    )
     stopped = interrupt(HEAT, "state", 4)
     resumed = qlbig.solve(HEAT, checkpoint="state")
     assert resumed.history[0].dimension == stopped.history[3].dimension

@@ -112,10 +112,10 @@ def diffusion(is_complex=False, with_mass=False, discrete=False, shift=0.0):
 def test_hermitian_models_factorise_each_shift_once(kind, shifts):
     system = diffusion(**kind)
     values = exact_gramians(system)[2]
-    assert system.hankel_values()[:25] == pytest.approx(values[:25], 1e-6)
-    positive = [shift for shift in shifts if shift > 0]  # ADI's sign; the solver's shifts are negative here
-    assert len(positive) == len(set(positive)) > 5
-    small, frequencies = system.reduce(20), np.array([0, 0.1])
+    assert system.hankel_values(method="adi")[:25] == pytest.approx(values[:25], 1e-6)
+    of_adi = [shift for shift in shifts if shift.real < 0]
+    assert len(of_adi) == len(set(of_adi)) > 3
+    small, frequencies = system.reduce(20, method="adi"), np.array([0, 0.1])
     assert largest_gain(exact_response(small, frequencies) - exact_response(system, frequencies)) <= small.error_bound
 
 

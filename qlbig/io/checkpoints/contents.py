@@ -20,7 +20,7 @@ from qlbig.result import Result
 from qlbig.runtime.ranks import Ranks
 from qlbig.runtime.rows import Rows
 from qlbig.runtime.version import __version__
-from qlbig.spaces.krylov.snapshot import Snapshot
+from qlbig.spaces.snapshot import Snapshot
 from qlbig.status import Status
 
 BASES = ("V", "W")

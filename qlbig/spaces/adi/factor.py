@@ -19,8 +19,8 @@ from qlbig.spaces.images import Images
 from qlbig.spectra.greedy import Modes
 from qlbig.spectra.pairs import ritz_pairs
 
-# Ritz values come from this many of the newest columns, after each step's have been mixed down to at most so many.
-WINDOW, MIXED = 120, 4
+# For Ritz values, each step's columns are mixed down to at most this many.
+MIXED = 4
 # An iterative solve is asked for this share of the misfit that is allowed, but for no more than the next figure.
 INNER_SHARE, TIGHTEST = 0.1, 1e-9
 
@@ -61,7 +61,8 @@ class Factor:
 
         Refinement cannot see those, as it takes W for exact. Yet a weak slow mode may be small beside them.
         """
-        self.solver, self.rows = solver, solver.pencil.rows
+        self.solver = self._first_solver = solver
+        self.rows = solver.pencil.rows
         self.residual = np.array(data, dtype, order="F")
         self.basis = Basis(self.rows, dtype)
         scales = solver.pencil.row_scales
@@ -102,8 +103,11 @@ class Factor:
 
     def measured(self, columns: Block) -> Solved:
         pencil = self.solver.pencil
-        weighed = pencil.apply_mass(columns)
-        sketches = list(zip(self._sketched(pencil.apply(columns)), self._sketched(weighed), strict=True))
+        if pencil.mass is None:
+            applied, weighed = pencil.apply(columns), columns
+        else:
+            applied, weighed = np.hsplit(pencil.products(["matrix", "mass"], columns), 2)
+        sketches = list(zip(self._sketched(applied), self._sketched(weighed), strict=True))
         if not all(np.isfinite(sketch).all() for sketch in sketches[0]):
             raise Breakdown("the shifted solves overflow")
         return Solved(columns, weighed, sketches, np.zeros(columns.shape[1]))
@@ -138,20 +142,27 @@ class Factor:
             self._images[units] = Images(matrix, mass, data)
         return self._images[units]
 
-    def modes(self) -> Modes:
-        """The present pencil's Ritz values in W and the newest columns, and how much of W lies at each."""
+    def modes(self, window: int = 120) -> Modes:
+        """The present pencil's Ritz values in W and `window` newest columns, and how much of W lies at each."""
         pencil, mix = self.solver.pencil, self._mix()
         # With a singular mass, W itself lies outside the subspace of the finite eigenvalues.
         source = pencil.projector.solve_mass(self.residual @ mix) if pencil.projector else self.residual @ mix
-        newest = self.basis.vectors[:, -(WINDOW // mix.shape[1]) * self.width :]
-        basis = np.hstack(
-            [source, *(newest[:, at : at + self.width] @ mix for at in range(0, newest.shape[1], self.width))]
-        )
+        columns = window // mix.shape[1] * self.width
+        if self.solver is self._first_solver:
+            known = self.images(0)
+            applied, weighed = (_mixed(image[:, -columns:], mix) for image in (known.matrix, known.mass))
+        else:
+            applied, weighed = self._images_of(_mixed(self.basis.vectors[:, -columns:], mix))
+        own = self._images_of(source)
         with suppress(np.linalg.LinAlgError):
-            pairs = ritz_pairs(self._sketch(pencil.apply(basis)), self._sketch(pencil.apply_mass(basis)))
-            parts = np.linalg.lstsq(pairs.images, self.residual_sketches[0] @ mix)[0]
+            pairs = ritz_pairs(np.hstack([own[0], applied]), np.hstack([own[1], weighed]))
+            parts = pairs.parts_of(self.residual_sketches[0] @ mix)
             return Modes(pairs.values, np.linalg.norm(parts, axis=1))
         return Modes(np.zeros(0), np.zeros(0))
+
+    def _images_of(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        pencil = self.solver.pencil
+        return self._sketch(pencil.apply(block)), self._sketch(pencil.apply_mass(block))
 
     def _mix(self) -> np.ndarray:
         """A few combinations of a step's columns, in which each column of the data counts alike."""
@@ -187,3 +198,8 @@ class Factor:
 
     def _noise(self, sizes: np.ndarray) -> Block:
         return np.asfortranarray(EPSILON * sizes * self._random.choice([-1.0, 1.0], sizes.shape), self.basis.dtype)
+
+
+def _mixed(blocks: np.ndarray, mix: np.ndarray) -> np.ndarray:
+    """Each of the blocks, which stand side by side, times the mix."""
+    return (blocks.reshape(-1, len(mix)) @ mix).reshape(len(blocks), -1)

@@ -10,7 +10,7 @@ from qlbig.functionals.frame import Triple
 from qlbig.functionals.oblique import ObliqueFrame
 from qlbig.matrices.balancing import Scales
 from qlbig.runtime import threads
-from qlbig.runtime.rows import Rows
+from qlbig.runtime.rows import Rows, norm
 from qlbig.runtime.types import Block
 
 
@@ -28,13 +28,20 @@ class AdiFrame(ObliqueFrame):
             return self.gram()
         return super().project(H)
 
+    def norm(self, core: np.ndarray) -> float:
+        blocks = self._diagonal_blocks(core) if self.mirrored else None
+        if blocks is None:
+            return super().norm(core)
+        sketch = self._sketched[0]
+        return norm(sketch @ _times(blocks, sketch.conj().T))
+
     def gram(self) -> np.ndarray:
-        """Zᴴ Z, in the balanced units."""
+        """Zᴴ Z, in the balanced units. It is stored by columns, as a trace reads its transpose."""
         known, rows = len(self._gram), self.layout[0]
         if known < self.left.shape[1]:
             new = self.left[:, known:]
             across = rows.inner(self.left[:, :known], new)
-            self._gram = np.block([[self._gram, across], [across.conj().T, rows.inner(new, new)]])
+            self._gram = np.block([[self._gram.T, across.conj()], [across.T, rows.inner(new, new).T]]).T
         return self._gram
 
     def decomposed(self, core: np.ndarray) -> Triple:

@@ -53,6 +53,10 @@ class Iterate:
         self._cores = self._cores or self.cores_for(self.weights)
         return self._cores
 
+    def pose(self, sources: Sources) -> None:
+        self.sources, self._cores, self._misfits = sources, [], {}
+        self._frame.forget()
+
     def shifts_of(self, side: Factor, shifts: Sequence[complex]) -> list[complex]:
         """The right side takes the conjugates. In real arithmetic they come in pairs anyway."""
         return [shift if self.real or side is self.sides[0] else shift.conjugate() for shift in shifts]

@@ -11,14 +11,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qlbig.runtime.rows import norm
-from qlbig.spaces.adi.work import LEFT_BY_A_CYCLE, Work
+from qlbig.spaces.adi.work import LEFT_BY_A_CYCLE, Work, highest_end
 from qlbig.spaces.operator import SylvesterOperator
 from qlbig.spectra.entries import half_plane, near_discs
 from qlbig.spectra.greedy import Modes, damping, greedy, in_greedy_order, shifts_at
+from qlbig.spectra.guess import lowest_size
 from qlbig.spectra.zolotarev import zolotarev
 
 # A shift that lies this many times beyond all of Gershgorin's discs is idle, as most below a penalty are.
 IDLE = 25.0
+# The cycle reaches this factor below the slow end that was found.
+MARGIN = 1.3
 # A round of Ritz shifts aims at this reduction, with at most so many. Then the Ritz values are out of date.
 ROUND_REDUCTION, LONGEST_ROUND = 1e-3, 60
 # Beside the cycle's, the factorisations of this many of the latest shifts are kept. Each then serves a few times.
@@ -46,7 +49,7 @@ class Rounds:
         self.coming: list[complex] = []
         self.taken: list[complex] = []
         self.residuals = [1.0]
-        self._at_starts: list[float] = []
+        self._at_starts = [1.0]
         self._least_damping = 0.0
 
     @property
@@ -70,7 +73,7 @@ class Rounds:
 
     @property
     def stalled(self) -> bool:
-        latest, earlier = self._at_starts[-PATIENCE:], self._at_starts[1:-PATIENCE]
+        latest, earlier = self._at_starts[-PATIENCE:], self._at_starts[2:-PATIENCE]
         return bool(earlier) and min(latest) > min(earlier) / 2
 
     @property
@@ -100,7 +103,10 @@ class Rounds:
         if not self.taken or self.residual <= target:
             return True
         if self.covered:
-            return self.residual <= 10 * LEFT_BY_A_CYCLE * self.before_cycle
+            sizes = np.abs(self.cycle)
+            on_axis = damping(np.geomspace(sizes.min(), sizes.max(), 4 * len(sizes)), list(sizes), real=True)
+            promised = min(on_axis.prod(axis=0).max() ** 2, LEFT_BY_A_CYCLE) if len(sizes) > 1 else LEFT_BY_A_CYCLE
+            return self.residual <= 10 * promised * self.before_cycle
         return self.residual > self._at_starts[-1] / 2
 
     def _following_residual(self, target: float) -> list[complex]:
@@ -127,24 +133,30 @@ class Rounds:
         return damping(modes.points, self.cycle, real=True).prod(axis=0)
 
 
+def common_half_plane(operator: SylvesterOperator) -> float:
+    """1 for the right one, −1 for the left one, and 0 if the two spectra seem to lie in different ones."""
+    pairs = zip(operator.distinct, operator.spectra, strict=True)
+    signs = {half_plane(pencil) or spectrum.sign for pencil, spectrum in pairs}
+    return signs.pop() if len(signs) == 1 else 0.0
+
+
 def covering_cycle(operator: SylvesterOperator, work: Work, room: float, reduction: float) -> list[complex]:
     """Zolotarev's shifts from the slow end to the top of the spectra; none where these share no half-plane.
 
     There are as many as make gaining `reduction` cheapest.
     """
-    signs = {
-        half_plane(pencil) or spectrum.sign
-        for pencil, spectrum in zip(operator.distinct, operator.spectra, strict=True)
-    }
-    lowest = max(end.rate for end in operator.slow_ends(room)) / 2
-    if len(signs) > 1 or not lowest:
+    sign = common_half_plane(operator)
+    # The probe has looked for a least singular value, which is not quite a least eigenvalue.
+    slow_ends = zip(operator.slow_ends(room), operator.solvers, strict=True)
+    lowest = max(end.rate and min(end.rate, lowest_size(solver)) for end, solver in slow_ends)
+    if not sign or not lowest:
         return []
-    ends = lowest, max(2 * lowest, *(spectrum.highest for spectrum in operator.spectra))
+    ends = lowest / MARGIN, max(lowest, highest_end(operator))
     sizes = zolotarev(ends, ends, work.cycle(ends, reduction, room)[0])[0]
     sizes = sizes[np.any([near_discs(pencil, sizes, IDLE) for pencil in operator.distinct], axis=0)]
     points = np.geomspace(*ends, 4 * len(sizes))
     order = in_greedy_order(damping(points, list(sizes), real=True), np.ones(len(points)))
-    return [float(*signs) * float(sizes[index]) for index in order]
+    return [sign * float(sizes[index]) for index in order]
 
 
 def ritz_shifts(

@@ -19,8 +19,9 @@ from qlbig.runtime.rows import norm
 from qlbig.spaces.adi import errors
 from qlbig.spaces.adi.factor import Factor, Solved
 from qlbig.spaces.adi.iterate import GIVEN, Iterate, relative
+from qlbig.spaces.adi.probed import PROBED_RANK, probed_residual
 from qlbig.spaces.adi.shifts import Rounds, covering_cycle
-from qlbig.spaces.adi.work import LEFT_BY_A_CYCLE, Work
+from qlbig.spaces.adi.work import LEFT_BY_A_CYCLE, Work, spread_of_units
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, SUSPICIOUS, Rotations, Space, Stop
 from qlbig.spaces.certificate import Certifier, certificate_bytes
 from qlbig.spaces.images import both, residual_image
@@ -48,23 +49,42 @@ class Adi(Space):
 
     method = "adi"
 
-    def __init__(self, operator: SylvesterOperator, sources: Sources, budget: Budget, careful: bool = False) -> None:
-        self.operator, self.sources = operator, sources
+    def __init__(
+        self, operator: SylvesterOperator, sources: Sources, budget: Budget, careful: bool, compress: bool
+    ) -> None:
+        self.operator, self.sources, self._compress = operator, sources, compress
         self.pencils, self.eigenvalue_scale = operator.pencils, operator.eigenvalue_scale
         self.limit, self._room = str(budget), budget.room - RESERVE
-        started, rtol = time.perf_counter(), operator.options.rtol
-        self._inverse_norm = operator.inverse_norm(self._room, keeping=operator.cycle)
+        self._work, self._certifier = Work.of(operator, sources), Certifier(operator, sources)
+        started = time.perf_counter()
+        self._inverse_norm = operator.inverse_norm(self._room, keeping=[0.0, *operator.cycle])
         self.linear_seconds = time.perf_counter() - started
-        self.careful = careful or EPSILON * operator.norm * self._inverse_norm > ROUNDING_SHARE * math.sqrt(rtol)
-        self._bounded = not self.careful and all(map(seems_definite, operator.distinct))
-        self._work = Work.of(operator, sources)
-        reduction = rtol / 2 if self._bounded else LEFT_BY_A_CYCLE
-        operator.cycle = operator.cycle or covering_cycle(operator, self._work, self._room, reduction)
-        self.iterate = Iterate(operator, sources, self.careful)
+        rounding = EPSILON * operator.norm * self._inverse_norm * spread_of_units(operator)
+        self.start(operator.cycle, careful or rounding > ROUNDING_SHARE * math.sqrt(operator.options.rtol))
+
+    def start(self, cycle: list[complex], careful: bool) -> None:
+        """From X = 0, with this cycle of shifts; with a new one if it is empty."""
+        operator = self.operator
+        self.careful = careful
+        self._bounded = not careful and all(map(seems_definite, operator.distinct))
+        # The change over a long cycle would overstate the error.
+        reduction = operator.options.rtol / 2 if self._bounded else LEFT_BY_A_CYCLE
+        operator.cycle = cycle or covering_cycle(operator, self._work, self._room, reduction)
+        self.iterate = Iterate(operator, self.sources, careful)
         sides = self.sides = self.iterate.sides
-        self.rounds = Rounds(operator.cycle, self._work, self.iterate.real, lambda: [side.modes() for side in sides])
-        self._certifier = Certifier(operator, sources)
-        self.at_floor, self._is_checked = not sources.norms.any(), False
+        window = self._work.window
+        self.rounds = Rounds(
+            operator.cycle, self._work, self.iterate.real, lambda: [side.modes(window) for side in sides]
+        )
+        self.at_floor, self._is_checked = not self.sources.norms.any(), False
+
+    def pose(self, sources: Sources, budget: Budget) -> None:
+        """Keep the columns for other sources with the same stacks."""
+        self.sources = self._certifier.sources = sources
+        self.limit, self._room, self.linear_seconds = str(budget), budget.room - RESERVE, 0.0
+        self.iterate.pose(sources)
+        self.rounds.residuals[-1] = self.iterate.largest_residual()
+        self.at_floor, self._is_checked = not sources.norms.any(), bool(self.dimension)
 
     @property
     def dimension(self) -> int:
@@ -84,11 +104,7 @@ class Adi(Space):
 
     @property
     def worth_compressing(self) -> bool:
-        """Not where it would cost more than the solve, and the columns take little memory anyway."""
-        blocks = len(self.iterate.weights)
-        is_large = self.dimension * self.sides[0].basis.column_bytes > ALLOCATOR_SLACK
-        solve = self._work.of_run(len(set(self.rounds.taken)), blocks, self._room)
-        return is_large or self._work.of_compression(blocks) < solve
+        return self._compress and self._work.compression_pays(len(set(self.rounds.taken)), len(self.iterate.weights))
 
     def advance(self, target: float) -> Stop | None:
         if stop := self._stalled():
@@ -97,7 +113,7 @@ class Adi(Space):
         try:
             for _ in range(SHIFTS_PER_STEP):
                 self.rounds.plan(target)
-                if not self._has_room_for_shift():
+                if not self._prepare():
                     return Stop(Status.MEMORY_LIMIT, f"another step would exceed {self.limit}")
                 self.take(self.rounds.coming[0], [self._solved(side, target) for side in self.sides])
                 if self._has_reached(target) or self._stalled():
@@ -146,7 +162,12 @@ class Adi(Space):
         return float(self.iterate.residual_norms([source], GIVEN)[0])
 
     def certify(self, X: LowRank, core: np.ndarray, sigma: np.ndarray, rotations: Rotations = None) -> float:
-        return self._certifier.of_factors(X, sigma)
+        # Columns are spread to keep the rounding in their products small, which that of the probes would hide.
+        is_spread = rotations is None and not np.array_equal(X.core, core)
+        if X.rank > PROBED_RANK and not is_spread:
+            return probed_residual(X, sigma, self.pencils, self.sources)
+        self._certifier.forget()
+        return self._certifier.of_bases(X, sigma)
 
     def has_room_for(self, vectors: int) -> bool:
         if not vectors:
@@ -174,31 +195,29 @@ class Adi(Space):
             return Stop(Status.STAGNATED, f"X needs more than {self.dimension} columns: its modes are hardly damped")
         return None
 
-    def _has_room_for_shift(self) -> bool:
-        """Frees the factorisations that no longer pay. If memory is short, the solvers free others by themselves."""
-        rounds, needed = self.rounds, self._work.bytes(len(self.iterate.weights) + 2)
-        for side in self.sides:
-            side.solver.keep(self.iterate.shifts_of(side, [*rounds.worth_keeping, *rounds.coming[: threads.count()]]))
-        if needed + self._solver_bytes() > self._room:
+    def _prepare(self) -> bool:
+        """Make room for the next shift, if that can be. Where it is new, each thread prepares one that is coming."""
+        rounds, ahead = self.rounds, self.rounds.coming[: threads.count() if self._work.suits_threads else 1]
+        room = self._room - self._work.bytes(len(self.iterate.weights) + 2)
+        for kept, wanted in ((rounds.worth_keeping, ahead), (rounds.cycle, ahead[:1]), ([], ahead[:1])):
             for side in self.sides:
-                side.solver.keep(self.iterate.shifts_of(side, rounds.coming[:1]))
+                side.solver.keep(self.iterate.shifts_of(side, [*kept, *wanted]))
+            needs = [side.solver.bytes(self.iterate.shifts_of(side, wanted)) for side in self.sides]
+            if sum(needs) <= room:
+                break
             return_freed_memory()
-        return needed + self._solver_bytes() <= self._room
-
-    def _solver_bytes(self) -> int:
-        """Once the next shift is prepared."""
-        return sum(side.solver.bytes(self.iterate.shifts_of(side, self.rounds.coming[:1])) for side in self.sides)
+        else:
+            return False
+        for side, need in zip(self.sides, needs, strict=True):
+            side.solver.allow(room - sum(needs) + need)
+            if len(wanted) > 1 and side.solver.bytes(self.iterate.shifts_of(side, wanted[:1])) > side.solver.bytes():
+                side.solver.prepare(self.iterate.shifts_of(side, wanted))
+        return True
 
     def _solved(self, side: Factor, target: float) -> Solved:
-        """For the next shift. If that is new, each thread prepares one of those that are coming."""
-        solver, ahead = side.solver, self.iterate.shifts_of(side, self.rounds.coming[: threads.count()])
-        spare = self._room - self._work.bytes(len(self.iterate.weights) + 2) - self._solver_bytes()
-        room = solver.bytes(ahead[:1]) + spare
-        solver.allow(room)
-        if solver.bytes() < solver.bytes(ahead[:1]) and solver.bytes(ahead) <= room and solver.backend.concurrent:
-            solver.prepare(ahead)
+        shift = self.iterate.shifts_of(side, self.rounds.coming[:1])[0]
         with np.errstate(all="ignore"):
-            return side.solve(ahead[0], ROUNDING_SHARE * min(target / max(self.rounds.residual, EPSILON), 1))
+            return side.solve(shift, ROUNDING_SHARE * min(target / max(self.rounds.residual, EPSILON), 1))
 
     def _knows_error(self) -> bool:
         return bool(self.rounds.taken) and (self._bounded or self.rounds.covered)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,13 +15,21 @@ from qlbig.spaces.sources import Sources
 from qlbig.spectra.zolotarev import Interval, zolotarev_count
 
 # A step's own passes over each entry of its columns, and its calls.
-ENTRY_WORK, STEP_WORK = 12.0, 4e5
+ENTRY_WORK, STEP_WORK = 20.0, 8e5
 # A multiplication in a product of dense blocks.
 DENSE_WORK = 0.02
+# An iteration's solve takes this many times one of a projection's, which are loose.
+TIGHT_SOLVES = 5
 # A complex shift costs a real pencil this many times as much.
 COMPLEX_WORK = 2.0
+# Less work than this is done faster than it is handed to a thread.
+THREADED_WORK = 4e6
+# Ritz values take this times the cube of the number of columns, which lies between the next two.
+RITZ_WORK, WINDOWS = 5.0, (36, 120)
 # A step holds this many blocks like W, and the loop this many small matrices like a core.
 WORKSPACE_BLOCKS, WORKSPACE_CORES = 12, 10
+# Columns and workspace of up to this size may be left as they are.
+SMALL_BYTES = 2**27
 # A cycle leaves at most this share of the error in any mode that lies on the real axis.
 LEFT_BY_A_CYCLE = 1e-2
 
@@ -40,7 +49,10 @@ class Work:
     def step(self) -> float:
         total = 0.0
         for solver, width in zip(self.solvers, self.widths, strict=True):
-            total += STEP_WORK + width * (solver.backend.costs().column / 2 + ENTRY_WORK * solver.pencil.rows.total)
+            solves = TIGHT_SOLVES if solver.backend.iterative else 1
+            total += STEP_WORK + width * (
+                solves * solver.backend.costs().column / 2 + ENTRY_WORK * solver.pencil.rows.total
+            )
         return total
 
     @property
@@ -48,6 +60,17 @@ class Work:
         """Of one shift, with the memory that it holds. Two are prepared at a time."""
         costs = [solver.backend.costs() for solver in self.solvers]
         return sum(each.setup / 2 + BYTE_WORK * each.kept for each in costs)
+
+    @cached_property
+    def suits_threads(self) -> bool:
+        """Whether shifts are prepared faster side by side."""
+        backends = [solver.backend for solver in self.solvers]
+        return all(backend.concurrent and backend.costs().setup > THREADED_WORK for backend in backends)
+
+    @property
+    def window(self) -> int:
+        """How many columns Ritz values come from: as many as cost about one step, but half a sketch's rows at most."""
+        return int(np.clip((self.step / len(self.solvers) / RITZ_WORK) ** (1 / 3), *WINDOWS))
 
     def of_steps(self, paired: np.ndarray) -> np.ndarray:
         """For shifts that are, or are not, taken with their conjugates."""
@@ -62,6 +85,11 @@ class Work:
             (solver.pencil.rows.total, steps * width) for solver, width in zip(self.solvers, self.widths, strict=True)
         ]
         return DENSE_WORK * sum(1.2 * rows * columns**2 + 20 * columns**3 for rows, columns in sizes)
+
+    def compression_pays(self, shifts: int, steps: int) -> bool:
+        """Not where it would cost more than the solve, and the columns take little memory anyway."""
+        is_large = self.bytes(steps) > SMALL_BYTES
+        return is_large or self.of_compression(steps) < self.of_run(shifts, steps, math.inf)
 
     def bytes(self, steps: int) -> int:
         """Of the columns after so many real steps, the workspace, and the small matrices."""
@@ -91,8 +119,19 @@ class Work:
         return (shifts if fit else steps) * self.setup + steps * self.step
 
 
+def spread_of_units(operator: SylvesterOperator) -> float:
+    """How much an error that is small in the balanced X can grow beside X in the caller's units."""
+    return math.prod(1.0 if scales is None else float(scales.max() / scales.min()) for scales in operator.scales)
+
+
+def highest_end(operator: SylvesterOperator) -> float:
+    """The guess takes a mass matrix for its diagonal, which is about twice its least eigenvalue."""
+    pairs = zip(operator.distinct, operator.spectra, strict=True)
+    return max(spectrum.highest * (1 if pencil.mass is None else 2) for pencil, spectrum in pairs)
+
+
 def expected_run(operator: SylvesterOperator, sources: Sources, room: float) -> tuple[Work, int, int]:
     """The work, the number of shifts and the number of steps, for real spectra as far as they are guessed."""
     work = Work.of(operator, sources)
-    ends = max(spectrum.lowest for spectrum in operator.spectra), max(spectrum.highest for spectrum in operator.spectra)
+    ends = max(spectrum.lowest for spectrum in operator.spectra), highest_end(operator)
     return work, *work.cycle(ends, operator.options.rtol / 2, room)

@@ -10,7 +10,6 @@ import dataclasses
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,26 +17,9 @@ import numpy as np
 from qlbig.linsolve.base import as_shift
 from qlbig.lowrank import conjugate
 from qlbig.matrices.balancing import inverted, scaled_rows
-from qlbig.runtime.rows import Rows
 from qlbig.spaces.krylov.expansion import Subspace
 from qlbig.spaces.krylov.projection import Projection
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """M = V cores[0] Wᵀ and Nᵢ = V cores[i] Wᵀ. It shares the bases' memory, so it holds until the next step.
-
-    Attributes:
-        bases: This process's rows of V and W; of V alone where W = conj(V). They are in the caller's units.
-        lineage: While two snapshots of a projection agree in it, the later bases begin with the earlier ones.
-        hints: Numbers, text, lists and dictionaries.
-    """
-
-    bases: tuple[np.ndarray, ...]
-    layout: tuple[Rows, ...]
-    cores: tuple[np.ndarray, ...]
-    lineage: tuple[int, ...]
-    hints: dict[str, Any]
+from qlbig.spaces.snapshot import Snapshot, lineage
 
 
 def capture(projection: Projection) -> Snapshot | None:
@@ -50,17 +32,13 @@ def capture(projection: Projection) -> Snapshot | None:
         bases=tuple(scaled_rows(side.basis.vectors, side.pencil.state_scales) for side in projection.sides),
         layout=tuple(side.rows for side in projection.sides),
         cores=tuple(convergence.best.padded(projection.sizes)),
-        lineage=lineage(projection),
+        lineage=lineage(projection.sides),
         hints={
             "scales": _scales_hint(projection),
             "milestones": iterates,
             "poles": [_pole_hints(subspace) for subspace in projection.subspaces],
         },
     )
-
-
-def lineage(projection: Projection) -> tuple[int, ...]:
-    return tuple(side.basis.generation for side in projection.sides)
 
 
 def restore(projection: Projection, blocks: Iterable[tuple[int, np.ndarray]], stored: int, hints: Any) -> bool:

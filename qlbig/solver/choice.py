@@ -1,0 +1,69 @@
+"""Whether "auto" takes a projection or ADI. It weighs predicted work, in the back ends' units, and solves nothing."""
+
+from __future__ import annotations
+
+from qlbig.linsolve.choice import BYTE_WORK, column_work
+from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.memory import RESERVE
+from qlbig.solver.plans import HOPELESS_ROUNDING, AdiPlan, ProjectionPlan
+from qlbig.spaces.adi.shifts import common_half_plane
+from qlbig.spaces.adi.work import DENSE_WORK, expected_run, spread_of_units
+from qlbig.spaces.operator import SylvesterOperator
+from qlbig.spectra.entries import seems_definite
+from qlbig.spectra.poles import POLES_PER_STEP, expected_solves
+
+# A projection's bases are shorter, and serve other data too, so ADI has to save this much.
+LEAST_SAVING = 3e7
+# Where the spectra may be complex, ADI takes about this many times the shifts and the steps.
+OFF_AXIS = 1.5
+# The orthonormal frame that a nonlinear f needs costs as much as this many compressions.
+ORTHONORMAL_FRAME = 5
+# A step of the projection: its calls, and the small equation for each cube of the basis's size.
+STEP_WORK, SMALL_WORK = 6e6, 1.0
+
+
+def better(projection: ProjectionPlan, adi: AdiPlan) -> ProjectionPlan | AdiPlan:
+    """A projection can restart in little memory, and takes any solver of the caller's, whose costs are unknown."""
+    operator = adi.operator
+    work, shifts, steps = expected_run(operator, adi.sources, adi.budget.room)
+    fits = 2 * (work.bytes(steps) + work.solver_bytes(shifts)) + RESERVE <= adi.budget.room
+    if not fits or not all(pencil.without_update.sparse for pencil in operator.distinct):
+        return projection
+    if callable(operator.options.linear_solver) or not common_half_plane(operator):
+        return projection
+    is_faster = adi_work(adi) + LEAST_SAVING < projection_work(projection)
+    return adi if is_faster or _rounding_stops_projection(operator) else projection
+
+
+def _rounding_stops_projection(operator: SylvesterOperator) -> bool:
+    """It mixes columns, so states that oscillate in different units lose digits in both."""
+    is_direct = not any(solver.backend.iterative for solver in operator.solvers)
+    if not is_direct or all(map(seems_definite, operator.distinct)) or spread_of_units(operator) == 1:
+        return False
+    condition = operator.eigenvalue_scale / (operator.spectra[0].lowest + operator.spectra[-1].lowest)
+    return EPSILON * condition * spread_of_units(operator) > max(operator.options.rtol, HOPELESS_ROUNDING)
+
+
+def adi_work(plan: AdiPlan) -> float:
+    operator, room = plan.operator, plan.budget.room
+    work, shifts, steps = expected_run(operator, plan.sources, room)
+    if not all(map(seems_definite, operator.distinct)):
+        shifts, steps = round(OFF_AXIS * shifts), round(OFF_AXIS * steps)
+    solve = work.of_run(0 if operator.cycle else shifts + 2, steps, room)
+    compressions = 1 if plan.compress and work.compression_pays(shifts, steps) else 0
+    if not all(f.linear for f, _ in plan.equation.terms):
+        compressions += ORTHONORMAL_FRAME
+    return solve + compressions * work.of_compression(steps)
+
+
+def projection_work(plan: ProjectionPlan) -> float:
+    operator, width, total = plan.operator, plan.sources.rank, 0.0
+    for index, (solver, poles) in enumerate(zip(operator.solvers, operator.poles, strict=True)):
+        costs, own, other = solver.backend.costs(), operator.spectra[index], operator.spectra[-1 - index]
+        solves = expected_solves(own, other, operator.options.rtol, len(poles.active))
+        size = min(solves * width, solver.pencil.rows.total)
+        total += len(poles.active) * (costs.setup / 2 + BYTE_WORK * costs.kept)
+        total += size * column_work(costs, size / 2, solver.pencil)
+        total += solves / POLES_PER_STEP * (STEP_WORK + SMALL_WORK * size**3 / 4)
+        total += DENSE_WORK * 4 * solver.pencil.rows.total * size**2
+    return total

@@ -1,0 +1,30 @@
+"""An upper bound on the residual of a factored X of high rank, from its products with Gaussian vectors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qlbig.lowrank import LowRank, conjugate
+from qlbig.matrices.pencil import Pencil
+from qlbig.runtime.rows import combine, product
+from qlbig.spaces.sources import Sources
+
+# Beyond this rank the probes take much less time than a QR factorisation.
+PROBED_RANK = 256
+# The mean square is raised by so many of its standard errors. A residual of rank 1 is the worst case: the bound fails
+# once in 10,000 times, and overstates it by half. One of high rank is overstated by a few percent.
+PROBES, STANDARD_ERRORS = 64, 7.0
+
+
+def probed_residual(X: LowRank, sigma: np.ndarray, pencils: tuple[Pencil, Pencil], sources: Sources) -> float:
+    """In the caller's units. It includes the rounding of X's products, which is more than that of its factors."""
+    (left, right), stacks = (pencil.original for pencil in pencils), sources.given.stacks
+    data = stacks[1] if len(stacks) == 2 else conjugate(stacks[0])
+    probes = np.random.default_rng(right.rows.start).standard_normal((PROBES, right.rows.size)).T
+    turned = np.hstack([right.T.apply_mass(probes), right.T.apply(probes)])
+    images = combine(X.left, product(X.core, right.rows.dot(X.right, turned)))
+    misfits = left.apply(images[:, :PROBES]) + left.apply_mass(images[:, PROBES:])
+    sizes = left.rows.norms(misfits - combine(stacks[0], sources.core(sigma) @ right.rows.dot(data, probes)))
+    squares = (sizes / (sizes.max() or 1)) ** 2
+    bound = sizes.max() * np.sqrt(squares.mean() + STANDARD_ERRORS * squares.std() / np.sqrt(PROBES))
+    return float(bound + sources.given.defects @ np.append(1, np.abs(sigma)))
