@@ -3,23 +3,19 @@
 from __future__ import annotations
 
 import argparse
-import io
 import json
 import pickle
 import signal
-import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from bench import report
 from bench.cases import FULL, QUICK, RELEASE, Case, shared_folder
-from bench.process import measure
+from bench.process import measure, unpack
 from bench.report import Record
 
 # A short run is repeated, for qlbig and its references alike, and the median is reported.
@@ -36,7 +32,7 @@ def main() -> int:
     cases = _cases(options)
     print(report.HEADER)
     with tempfile.TemporaryDirectory() as scratch:
-        _unpack_release(Path(scratch))
+        unpack(RELEASE, Path(scratch))
         for case in cases:
             records.append(_run_case(case, Path(scratch), options))
             print(report.row(records[-1], records), flush=True)
@@ -80,16 +76,6 @@ def _cases(options: argparse.Namespace) -> list[Case]:
         )
         cases = [case for case in cases if not case.needs_shared]
     return cases
-
-
-def _unpack_release(folder: Path) -> None:
-    """Where git or the commit is missing, the release's jobs say so."""
-    with suppress(OSError, subprocess.CalledProcessError):
-        command = ["git", "-C", Path(__file__).parents[1], "archive", RELEASE, "qlbig"]
-        with tarfile.open(
-            fileobj=io.BytesIO(subprocess.run(command, capture_output=True, check=True).stdout)
-        ) as archive:
-            archive.extractall(folder, filter="data")
 
 
 def _run_case(case: Case, scratch: Path, options: argparse.Namespace) -> Record:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import threading
 import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -60,6 +63,16 @@ def measure(arguments: Sequence[object]) -> Measured:
         peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         message = errors.read().strip() or f"exit status {process.returncode}"
         return Measured(json.loads(lines[-1]) if lines else None, message, seconds, peak, trace, process.returncode)
+
+
+def unpack(commit: str, folder: Path) -> None:
+    """Put a commit's package into the folder. Where git or the commit is missing, the jobs that need it say so."""
+    with suppress(OSError, subprocess.CalledProcessError):
+        command = ["git", "-C", Path(__file__).parents[1], "archive", commit, "qlbig"]
+        with tarfile.open(
+            fileobj=io.BytesIO(subprocess.run(command, capture_output=True, check=True).stdout)
+        ) as archive:
+            archive.extractall(folder, filter="data")
 
 
 def _sample(pid: int, started: float, ended: threading.Event, trace: list[tuple[float, int]]) -> None:

@@ -42,6 +42,8 @@ def verdict(seed: int, kind: str = "draws", **options: Any) -> tuple[str, str]:
 
 def _judged(seed: int, drawn: Draw, chosen: dict[str, Any]) -> tuple[str, str]:
     options = drawn.options | chosen
+    if any(f.needs_full_rank for f, _ in drawn.equation.terms):  # which no low-rank method can serve
+        options["method"] = drawn.options.get("method", "auto")
     if options.get("linear_solver") == "pardiso" and not importlib.util.find_spec("pypardiso"):
         options["linear_solver"] = "auto"
     label = f"{seed}: {' '.join(f'{key}={value}' for key, value in (drawn.traits | chosen).items())}"

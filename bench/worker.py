@@ -45,6 +45,7 @@ class Job:
     rtol: float
     limit: float = 0.0
     linear_solver: str = "auto"
+    method: str = "auto"
 
     @property
     def stored(self) -> Path:
@@ -71,8 +72,9 @@ def solve(job: Job, checked: bool = True) -> dict[str, Any]:
     equation = _equation(job)
     warnings.simplefilter("ignore", qlbig.ConvergenceWarning)
     with _limited(job.limit):
-        result = qlbig.solve(equation, rtol=job.rtol, max_memory=job.case.max_memory, linear_solver=job.linear_solver)
-    figures = {name: getattr(result, name) for name in ("seconds", "linear_seconds", "converged", "message")}
+        options = {"max_memory": job.case.max_memory, "linear_solver": job.linear_solver, "method": job.method}
+        result = qlbig.solve(equation, rtol=job.rtol, **options)
+    figures = {name: getattr(result, name) for name in ("seconds", "linear_seconds", "converged", "message", "method")}
     figures |= {"n": max(result.X.shape), "rank": result.X.rank, "solver": result.linear_solver or result.method}
     figures |= {"peak": _peak(), "ended": time.time()}
     return figures | (_check(job, equation, result) if checked else {})

@@ -22,8 +22,8 @@ class Result:
     """A solution X ≈ M + σ N, with what is known of its accuracy.
 
     Attributes:
-        X: The solution, compressed as far as the tolerances allow; from the implicit method an operator, as are
-            M and N.
+        X: The solution, compressed as far as the tolerances allow, unless ADI has found that not to pay; from the
+            implicit method an operator, as are M and N.
         M: L⁻¹(D), for the Sylvester operator L.
         N: −L⁻¹(C); a list for several terms, and zero for a Sylvester equation.
         sigma: f(X), or its estimate where f is sampled; an array for several terms.

@@ -76,7 +76,7 @@ def with_solver_flags(command: Callable[..., int], shown: Mapping[str, str | Non
 def merged_options(from_file: Table, flags: Table) -> Table:
     """The solver's keywords, checked; a flag wins over the file."""
     options = {"progress": True} | from_file | flags
-    if flags.get("method") in ("extended", "dense") and "poles" not in flags:
+    if flags.get("method") in ("extended", "adi", "dense") and "poles" not in flags:
         options.pop("poles", None)  # the file's poles went with the file's method
     with naming_flags():
         Options.from_keywords(options)

@@ -97,7 +97,7 @@ def cases_of(document: Table, path: Path, axes: Axes, flags: Table) -> list[Case
         changes |= dict(zip(axes, values, strict=True))
         for key in sorted(changes, key=len):  # a whole matrix first, then its scale
             _put(own, key, copy.deepcopy(changes[key]))
-        if changes.get(("solver", "method")) in ("extended", "dense") and ("solver", "poles") not in changes:
+        if changes.get(("solver", "method")) in ("extended", "adi", "dense") and ("solver", "poles") not in changes:
             own["solver"].pop("poles", None)  # the file's poles went with the file's method
         settings = dict(zip(map(label, axes), values, strict=True))
         try:
