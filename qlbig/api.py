@@ -28,8 +28,8 @@ from qlbig.status import Step
 class SilentSolver:
     """What `Solver` does, without its warnings, for the parts of the package that judge a result themselves."""
 
-    def __init__(self, options: Options, compress: bool = True) -> None:
-        self._driver = Driver(options, compress)
+    def __init__(self, options: Options, compress: bool = True, driver: Driver | None = None) -> None:
+        self._driver = driver or Driver(options, compress)
 
     @property
     def options(self) -> Options:

@@ -90,6 +90,11 @@ class Equation:
         matrices = [self.A, self.B, self.E, self.F, self.D, *(C for _, C in self.terms)]
         return np.dtype(complex if any(map(is_complex, matrices)) else float)
 
+    @property
+    def others(self) -> dict[str, Matrix]:
+        """The further matrices, by name, of an equation that is built on this one."""
+        return {}
+
     def __repr__(self) -> str:
         parts = [shape_text(self.shape), str(self.dtype)]
         parts += [f"f={self.f!r}"] if self.terms else []

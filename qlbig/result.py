@@ -47,6 +47,7 @@ class Result:
         rtol: The tolerance that was asked for; NaN in a result of release 0.1.0.
         seconds: The time of the whole solve.
         linear_seconds: The part of it spent in sparse factorisations and solves.
+        gain: For a Riccati equation, the regulator's K or the filter's L; otherwise `None`.
     """
 
     X: LowRank | ImplicitMatrix
@@ -70,6 +71,7 @@ class Result:
     rtol: float = math.nan
     seconds: float = 0.0
     linear_seconds: float = 0.0
+    gain: np.ndarray | None = None
 
     @property
     def converged(self) -> bool:
@@ -93,6 +95,8 @@ class Result:
             lines["error"] = f"{self.error:.1e}"
         storage = f"rank {self.X.rank}" if isinstance(self.X, LowRank) else f"an operator of {self.X.steps} ADI steps"
         lines["X"] = f"{shape_text(self.X.shape)}, {storage}"
+        if self.gain is not None:
+            lines["gain"] = shape_text(self.gain.shape)
         lines["method"] = ", ".join(filter(None, [self.method, self.linear_solver]))
         lines["seconds"] = f"{self.seconds:.2f}"
         return lines | ({"note": self.message} if self.message else {})

@@ -85,6 +85,11 @@ class Projectors:
         self.may_reorder = may_reorder
         self._sides: list[_Side] = []
 
+    @property
+    def pairing(self) -> sp.csr_array | None:
+        """What the rows of the last projected equation were multiplied by, if their order has changed."""
+        return self._sides[0].pairing if self._sides else None
+
     def to_solve(self, equation: Equation) -> Equation:
         """The projected equation. Without any finite eigenvalue its data and X are zero, whatever the pencils."""
         equation = self.projected(equation)

@@ -82,6 +82,8 @@ def write_variables(variables: Mapping[str, ArrayLike], path: FilePath) -> None:
 
 def _figures(result: Result) -> dict:
     figures = {name: getattr(result, name) for name in ("sigma", "sigma_error", "residual", "error", "converged")}
+    if result.gain is not None:
+        figures["gain"] = result.gain
     return figures | {"status": result.status.value}
 
 

@@ -27,15 +27,16 @@ from qlbig.runtime.version import __version__
 from qlbig.status import Status, Step
 
 FORMAT = "qlbig result"
-# Version 2 adds implicit matrices. Factors are still written as version 1, which release 0.1.0 reads.
-VERSION = 2
+# Version 2 adds implicit matrices, and 3 a gain. A result is written in the oldest version that holds it.
+VERSION = 3
 # HDF5 1.8's layout is the oldest with checksums on its metadata, and every MATLAB and Octave in use reads it.
 LIBRARY_VERSIONS = ("v108", "v108")
 # Factors are held by columns and stored by rows; pieces of this size are turned within the cache, never copied whole.
 PIECE_BYTES = 2**20
 
 # Every other field of a result is an attribute of the root group.
-_FIGURES = [field for field in dataclasses.fields(Result) if field.name not in ("X", "M", "N", "status", "history")]
+_STORED_APART = ("X", "M", "N", "status", "history", "gain")
+_FIGURES = [field for field in dataclasses.fields(Result) if field.name not in _STORED_APART]
 
 
 class Factor(NamedTuple):
@@ -58,6 +59,8 @@ def factors_of(result: Result) -> list[Factor]:
             for group, matrix in matrices.items()
             for part, rows in zip(FACTORS, (matrix.layout[0], Rows(len(matrix.core)), matrix.layout[1]), strict=True)
         ]
+    if result.gain is not None:
+        datasets.append(("gain", result.gain, Rows(len(result.gain))))
     factors, names = [], dict[object, str]()
     for name, array, rows in datasets:
         identity = tuple(result.X.layout[0].gather((array.ctypes.data, array.shape, array.strides, array.dtype)))
@@ -80,8 +83,7 @@ def write(result: Result, path: FilePath) -> None:
         return
     # Through a Python file, because HDF5's own driver cannot close a file after a failed write.
     with replacing(path) as draft, draft.open("r+b") as stream, h5py.File(stream, "w", libver=LIBRARY_VERSIONS) as file:
-        version = VERSION if isinstance(result.X, ImplicitMatrix) else 1
-        header = {"format": FORMAT, "format_version": version, "qlbig_version": __version__}
+        header = {"format": FORMAT, "format_version": _version_for(result), "qlbig_version": __version__}
         outcome = {"status": result.status.value, "converged": np.int8(result.converged)}
         for name, value in (header | outcome | {field.name: getattr(result, field.name) for field in _FIGURES}).items():
             file.attrs[name] = _text(value) if isinstance(value, str) else np.asarray(value)
@@ -114,10 +116,11 @@ def read(path: FilePath) -> Result:
         def names_in(group: str) -> list[str]:
             return members(member(file, group))
 
-        matrix = partial(recipes.factored, array) if version == 1 else recipes.matrix_reader(array, names_in)
+        matrix = recipes.matrix_reader(array, names_in) if version == 2 else partial(recipes.factored, array)
         N = [matrix(f"N/{index}") for index in range(len(names_in("N")))] if "0" in names_in("N") else matrix("N")
         X, M, status = matrix("X"), matrix("M"), Status(read_attribute(file, "status"))
-        return Result(X=X, M=M, N=N, status=status, history=_read_history(file), **_read_figures(file))
+        gain = array("gain") if version == 3 else None
+        return Result(X=X, M=M, N=N, gain=gain, status=status, history=_read_history(file), **_read_figures(file))
 
 
 def is_result(path: FilePath) -> bool:
@@ -128,6 +131,12 @@ def is_result(path: FilePath) -> bool:
     with open_hdf5(path) as file:
         label = read_attribute(file, "format")
         return isinstance(label, str) and label == FORMAT
+
+
+def _version_for(result: Result) -> int:
+    if result.gain is not None:
+        return 3
+    return 2 if isinstance(result.X, ImplicitMatrix) else 1
 
 
 def _text(text: str) -> np.ndarray:

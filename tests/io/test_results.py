@@ -96,7 +96,7 @@ def test_version_1_stays_readable():
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("format_version", 3, "format version 3.*upgrade"),
+        ("format_version", 4, "format version 4.*upgrade"),
         ("format_version", "one", "format_version"),
         ("format", "something else", "not a qlbig result"),
         ("format", [1, 2], "not a qlbig result"),

@@ -26,6 +26,7 @@ TOLERANCE = 1e-11
 def fingerprint(equation: Equation) -> dict[str, Any]:
     """Collective. Part of the checkpoint format, so the probes and the names stay as they are."""
     matrices = {"A": equation.A, "B": equation.B, "E": equation.E, "F": equation.F, "D": equation.D}
+    matrices |= equation.others
     for index, (f, C) in enumerate(equation.terms):
         mark = f"[{index}]" if equation.several_terms else ""
         matrices[f"C{mark}"] = C
