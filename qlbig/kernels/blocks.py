@@ -5,23 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from qlbig.kernels.kernel import kernel
-from qlbig.kernels.lanes import Lanes, Row, conj, lane_dots, row, store
-
-# Columns are gathered this many rows at a time, so that the lanes that they fill stay in the first cache.
-TILE = 256
+from qlbig.kernels.lanes import TILE, Lanes, Row, conj, lane_dots, row, store
 
 
 def _pack(
     first: Row,
     last: Row,
     block: np.ndarray,
-    order: np.ndarray | None,
+    places: np.ndarray | None,
     sources: np.ndarray,
     factors: np.ndarray,
     packed: np.ndarray,
 ) -> None:
-    rows = slice(first, last) if order is None else order[first:last]
-    packed[first:last] = block[rows][:, sources] * factors
+    rows = slice(first, last) if places is None else places[first:last]
+    packed[rows] = block[first:last, sources] * factors
 
 
 @kernel(_pack)
@@ -29,17 +26,17 @@ def pack(
     first: Row,
     last: Row,
     block: np.ndarray,
-    order: np.ndarray | None,
+    places: np.ndarray | None,
     sources: np.ndarray,
     factors: np.ndarray,
     packed: np.ndarray,
 ) -> None:
-    """Lane l takes the column `sources[l]` times `factors[l]`, with the block's rows in this order."""
+    """Lane l takes the column `sources[l]` times `factors[l]`, whose row i goes to `places[i]`."""
     for start in range(first, last, TILE):
         for lane in range(len(sources)):
             source, factor = np.uint64(sources[lane]), factors[lane]
             for i in range(np.uint64(start), np.uint64(min(start + TILE, last))):
-                packed[i, np.uint64(lane)] = factor * (block[i, source] if order is None else block[order[i], source])
+                packed[i if places is None else places[i], np.uint64(lane)] = factor * block[i, source]
 
 
 def _unpack(

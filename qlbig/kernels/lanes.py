@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from qlbig.runtime import recycling
+
 Lanes = np.ndarray
 """Rows by lanes, in C order. Numbers that differ from lane to lane are such a block of one row."""
 
@@ -22,6 +24,8 @@ Vector = Any
 
 # Eight real or four complex numbers in double precision fill a cache line, and the widest registers.
 LINE_BYTES = 64
+# A loop that takes columns one after another does so for this many rows at a time, which stay in the cache.
+TILE = np.uint64(512)
 
 
 class ArrayKind(NamedTuple):
@@ -38,11 +42,8 @@ def lane_count(dtype: DTypeLike) -> int:
 
 
 def new_lanes(rows: int, width: int, dtype: DTypeLike) -> Lanes:
-    """Of zeros. No row straddles two cache lines."""
-    size = rows * width * np.dtype(dtype).itemsize
-    memory = np.zeros(size + LINE_BYTES, np.uint8)
-    start = -memory.ctypes.data % LINE_BYTES
-    return memory[start : start + size].view(dtype).reshape(rows, width)
+    """Not yet filled. No row straddles two cache lines."""
+    return recycling.empty((rows, width), dtype, "C")
 
 
 def lane_dots(x: Lanes, y: Lanes) -> np.ndarray:
@@ -62,6 +63,10 @@ def store(block: Lanes, index: int, vector: Vector) -> None:
 def zeros_for(values: np.ndarray, block: Lanes) -> Vector:
     """The start of a sum of products of these values and the block's rows."""
     return np.zeros(block.shape[1], np.result_type(values, block))
+
+
+def prefetch(block: Lanes, index: int) -> None:
+    """Says that this row will soon be read."""
 
 
 def conj(vector: Vector) -> Vector:

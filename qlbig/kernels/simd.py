@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numba.np.numpy_support import as_dtype
 
@@ -127,6 +128,7 @@ _define_arithmetic(operator.truediv, "fdiv")
 type_callable(lanes.row)(lambda context: lambda block, index: _vector_of(block))
 type_callable(lanes.store)(lambda context: lambda block, index, vector: types.none)
 type_callable(lanes.zeros_for)(lambda context: lambda values, block: _common(values.dtype, _vector_of(block)))
+type_callable(lanes.prefetch)(lambda context: lambda block, index: types.none)
 type_callable(lanes.conj)(lambda context: lambda vector: vector)
 
 
@@ -153,6 +155,16 @@ def _store(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.
 @lower_builtin(lanes.zeros_for, types.Array, types.Array)
 def _zeros(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
     return ir.Constant(signature.return_type.register, None)
+
+
+@lower_builtin(lanes.prefetch, types.Array, types.Integer)
+def _prefetch(context: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INDEX, INDEX, INDEX])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+    for_reading, into_all_caches, as_data = INDEX(0), INDEX(3), INDEX(1)
+    builder.call(function, [address, for_reading, into_all_caches, as_data])
+    return context.get_dummy_value()
 
 
 @lower_builtin(lanes.conj, Vector)

@@ -13,24 +13,31 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
 from qlbig.kernels.kernel import helper, kernel
-from qlbig.kernels.lanes import Lanes, Row, Vector, conj, lane_dots, row, store, zeros_for
+from qlbig.kernels.lanes import TILE, Lanes, Row, Vector, conj, lane_dots, prefetch, row, store, zeros_for
 
+# A fetch from main memory takes about as long as this many entries.
+AHEAD = 96
 # Steps through the entries. They are unsigned, as the indices are, so the second wraps round to −1.
 ONE, BACK = np.uint64(1), np.uint64(2**64 - 1)
 
 
 class Entries(NamedTuple):
-    """A matrix in CSR form, and perhaps a mass with the same pattern. Unsigned indices spare a test for their sign."""
+    """A matrix in CSR form, and perhaps a mass with the same pattern. Unsigned indices spare a test for their sign.
+
+    Attributes:
+        ahead: How many entries ahead a product asks for the rows that it will need; 0 where they are near anyway.
+    """
 
     starts: np.ndarray
     columns: np.ndarray
     matrix: np.ndarray
     mass: np.ndarray | None
+    ahead: int = 0
 
     @classmethod
-    def of(cls, matrix: sp.csr_array, mass: np.ndarray | None = None) -> Entries:
+    def of(cls, matrix: sp.csr_array, mass: np.ndarray | None = None, scattered: bool = False) -> Entries:
         starts, columns = (part.view(f"u{part.itemsize}") for part in (matrix.indptr, matrix.indices))
-        return cls(starts, columns, matrix.data, mass)
+        return cls(starts, columns, matrix.data, mass, AHEAD if scattered else 0)
 
     def rows(self, first: Row, last: Row, values: np.ndarray, width: int) -> sp.csr_array:
         """These rows of the matrix or of the mass, whichever has the values, for SciPy."""
@@ -59,7 +66,8 @@ def _substituted(
     """(diagonal + part)⁻¹ b, with the part's columns from `first` up to `last`."""
     width = int(part.columns.max(initial=last)) + 1
     matrix, mass = (
-        0 if values is None else part.rows(first, last, values, width)[:, first:last] for values in part[2:]
+        0 if values is None else part.rows(first, last, values, width)[:, first:last]
+        for values in (part.matrix, part.mass)
     )
     x = np.empty_like(b)
     for shift in np.unique(shifts):
@@ -75,18 +83,24 @@ def _row_times(entries: Entries, mass: np.ndarray | None, shift: Vector, x: Lane
 
     The compiler drops a branch only for an argument that is `None`, so the mass is one of its own.
     """
-    starts, columns, matrix, _ = entries
+    starts, columns, matrix = entries.starts, entries.columns, entries.matrix
     k, end = np.uint64(starts[i]), np.uint64(starts[i + ONE])
     if step != ONE:
         k, end = end - ONE, k - ONE
+    ahead, final = np.uint64(entries.ahead), np.uint64(len(columns)) - ONE
     # Entries go in pairs, to sums of their own, since each addition must wait for the one before it.
     even = odd = even_mass = odd_mass = zeros_for(matrix, x)
     if (end - k) & ONE:
+        if ahead:
+            prefetch(x, columns[min(k + ahead, final)])
         even = matrix[k] * row(x, columns[k])
         if mass is not None:
             even_mass = mass[k] * row(x, columns[k])
         k += step
     while k != end:
+        if ahead:
+            prefetch(x, columns[min(k + ahead, final)])
+            prefetch(x, columns[min(k + ahead + ONE, final)])
         first, second = row(x, columns[k]), row(x, columns[k + step])
         odd = odd + matrix[k] * first
         even = even + matrix[k + step] * second
@@ -114,6 +128,27 @@ def multiply(first: Row, last: Row, entries: Entries, x: Lanes, y: Lanes) -> Non
     """y = matrix x."""
     for i in range(first, last):
         store(y, i, _row_times(entries, None, None, x, i, ONE))
+
+
+def _multiply_columns(first: Row, last: Row, entries: Entries, x: np.ndarray, y: np.ndarray) -> None:
+    y[first:last] = _times(first, last, entries, None, x)
+
+
+@kernel(_multiply_columns)
+def multiply_columns(first: Row, last: Row, entries: Entries, x: np.ndarray, y: np.ndarray) -> None:
+    """y = matrix x, for blocks that are stored by columns. Three go through the cached rows at once."""
+    starts, columns, matrix = entries.starts, entries.columns, entries.matrix
+    final = np.uint64(x.shape[1]) - ONE
+    for start in range(first, last, TILE):
+        for a in range(np.uint64(0), final + ONE, np.uint64(3)):
+            b, c = min(a + ONE, final), min(a + ONE + ONE, final)
+            for i in range(np.uint64(start), min(np.uint64(start + TILE), last)):
+                with_a = with_b = with_c = y.dtype.type(0)
+                for k in range(starts[i], starts[i + ONE]):
+                    with_a += matrix[k] * x[columns[k], a]
+                    with_b += matrix[k] * x[columns[k], b]
+                    with_c += matrix[k] * x[columns[k], c]
+                y[i, a], y[i, b], y[i, c] = with_a, with_b, with_c
 
 
 def _add_product(first: Row, last: Row, entries: Entries, x: Lanes, y: Lanes) -> None:

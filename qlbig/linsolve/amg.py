@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
 
 from qlbig.kernels import kernel
-from qlbig.kernels.lanes import lane_count
+from qlbig.kernels.lanes import Lanes, lane_count
 from qlbig.linsolve.base import Backend, Breakdown, Costs, Solve
 from qlbig.linsolve.coarsening import coarsening_for, roughness, row_magnitudes
 from qlbig.linsolve.iteration import TIGHTEST, LaneSystems, Preconditioner
@@ -23,6 +23,7 @@ from qlbig.linsolve.structure import structure_of
 from qlbig.matrices.ordering import sampled_rows
 from qlbig.matrices.pencil import Pencil
 from qlbig.matrices.renumbered import FORMULA_ENTRIES, Packing
+from qlbig.runtime import recycling
 from qlbig.runtime.memory import return_freed_memory
 from qlbig.runtime.types import Block
 
@@ -99,9 +100,8 @@ class Iterative(Backend):
         if self._built is None:
             self._built = self._build()
             return_freed_memory()
-        if self._system is self.pencil:
-            return self._solved(np.array(shifts), block, tolerances)
-        return self.pencil.in_own_units(lambda given: self._solved(np.array(shifts), given, tolerances))(block)
+        solve = partial(self._solved, self._built, np.array(shifts), tolerances=tolerances)
+        return solve(block) if self._system is self.pencil else self.pencil.in_own_units(solve)(block)
 
     @abstractmethod
     def _expected_rate(self) -> float: ...
@@ -128,44 +128,36 @@ class Iterative(Backend):
             mass = np.ones(matrix.shape[0])
         elif mass.nnz == np.count_nonzero(mass.diagonal()):
             mass = mass.diagonal()
-        return Built(renumbered.packing, Whole.of(matrix, mass), self._inverse(matrix, mass, renumbered.packing))
+        inverse = self._inverse(matrix, mass, renumbered.packing)
+        return Built(renumbered.packing, Whole.of(matrix, mass), inverse)
 
-    def _solved(self, shifts: np.ndarray, block: Block, tolerances: np.ndarray) -> Block:
-        dtype, rows = np.result_type(self.pencil.dtype, block), self._system.rows
-        solution = np.empty((len(block), len(shifts)), np.result_type(dtype, shifts), order="F")
-        sizes = np.resize(rows.norms(block), len(shifts))
-        # Large shifts converge sooner, so alike ones share a pass. Real columns with real shifts stay real.
-        ordered = np.argsort(np.abs(shifts), kind="stable")
-        stays_real = (shifts[ordered].imag == 0) & (dtype.kind == "f")
-        for kind, columns in ((float, ordered[stays_real]), (complex, ordered[~stays_real])):
-            for first in range(0, len(columns), lane_count(kind)):
-                batch = columns[first : first + lane_count(kind)]
-                self._solve_batch(
-                    batch, shifts[batch], block, sizes[batch], tolerances[batch], np.dtype(kind), solution
-                )
+    def _solved(self, built: Built, shifts: np.ndarray, block: Block, tolerances: np.ndarray) -> Block:
+        dtype, solution = np.result_type(self.pencil.dtype, block), None
+        sizes = np.maximum(np.resize(self._system.rows.norms(block), len(shifts)), np.finfo(float).tiny)
+        for columns, kind in _batches(shifts, dtype):
+            fill = partial(built.packing.pack, block, columns % block.shape[1], 1 / sizes[columns])
+            lanes = self._solved_lanes(built, shifts[columns], kind, fill, tolerances[columns])
+            if solution is None:  # only now, in the memory that the iteration has left
+                solution = recycling.empty((len(block), len(shifts)), np.result_type(dtype, shifts))
+            built.packing.unpack(lanes, columns, sizes[columns], solution)
+            del lanes
+        assert solution is not None
         return solution
 
-    def _solve_batch(
-        self,
-        columns: np.ndarray,
-        shifts: np.ndarray,
-        block: Block,
-        sizes: np.ndarray,
-        tolerances: np.ndarray,
-        dtype: np.dtype,
-        solution: Block,
-    ) -> None:
-        built = self._built
-        assert built is not None
-        width = lane_count(dtype) if built.packing.shares.compiled and kernel.can_compile() else len(columns)
-        lanes = np.resize(shifts if dtype.kind == "c" else shifts.real, (1, width)).astype(dtype)
-        sizes = np.maximum(sizes, np.finfo(float).tiny)
-        hermitian = self._system.hermitian and not shifts.imag.any()
-        for method in [LaneSystems.conjugate_gradients] * hermitian + [LaneSystems.bicgstab]:
-            systems = LaneSystems(built.whole, built.packing.shares, self._system.rows, lanes, dtype, built.inverse)
-            built.packing.pack(block, columns % block.shape[1], 1 / sizes, systems.r)
+    def _solved_lanes(
+        self, built: Built, shifts: np.ndarray, kind: type, fill: Callable[[Lanes], None], tolerances: np.ndarray
+    ) -> Lanes:
+        shares = built.packing.shares
+        width = lane_count(kind) if shares.compiled and kernel.can_compile() else len(shifts)
+        lane_shifts = np.resize(shifts if kind is complex else shifts.real, (1, width)).astype(kind)
+        methods = [LaneSystems.bicgstab]
+        if self._system.hermitian and not shifts.imag.any():
+            methods.insert(0, LaneSystems.conjugate_gradients)  # which may fail if the matrix is indefinite
+        for method in methods:
+            systems = LaneSystems(built.whole, shares, self._system.rows, lane_shifts, built.inverse)
+            fill(systems.r)
             if self._converges(method(systems), np.maximum(tolerances, TIGHTEST)):
-                return built.packing.unpack(systems.x, columns, sizes, solution)
+                return systems.x
             del systems
         raise Breakdown(f"{self.title} did not converge in {self.most_iterations} iterations")
 
@@ -186,6 +178,15 @@ class Iterative(Backend):
         self._digits -= math.log10(np.maximum(residuals, goals).min(initial=1))
         self._iterations += count
         return True
+
+
+def _batches(shifts: np.ndarray, dtype: np.dtype) -> Iterator[tuple[np.ndarray, type]]:
+    """The columns of each pass, and their type. Large shifts converge sooner, so alike ones go together."""
+    ordered = np.argsort(np.abs(shifts), kind="stable")
+    stays_real = (shifts[ordered].imag == 0) & (dtype.kind == "f")
+    for kind, columns in ((float, ordered[stays_real]), (complex, ordered[~stays_real])):
+        for first in range(0, len(columns), lane_count(kind)):
+            yield columns[first : first + lane_count(kind)], kind
 
 
 def iteration_bytes(pencil: Pencil) -> int:
@@ -255,5 +256,5 @@ class Multigrid(Iterative):
     def _inverse(self, matrix: sp.csr_array, mass: Mass, packing: Packing) -> Preconditioner:
         scales = Scales.of(matrix, mass)
         hierarchy = Hierarchy(scales, packing.shares.compiled)
-        hierarchy.descend(matrix / scales.matrix, mass / scales.mass, coarsening_for(matrix, self._system.hermitian))
+        hierarchy.descend(*scales.applied(matrix, mass), coarsening_for(matrix, self._system.hermitian))
         return hierarchy

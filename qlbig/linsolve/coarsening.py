@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
+from qlbig.kernels.sparse import Entries
 from qlbig.matrices.ordering import node_matrix, nodes_of
+from qlbig.runtime import threads
 
 Coarsen = Callable[[sp.csr_array], sp.csr_array | None]
 """Gives the prolongation for a matrix with a positive diagonal, if it has one."""
@@ -21,6 +24,10 @@ SMOOTHING = 1.6
 NEGLIGIBLE = 0.1
 # On a mesh most links fall inside the aggregates or side by side. Where this share stays apart, smoothing fills in.
 SCATTERED = 0.35
+# That share is taken from about this many aggregates.
+SAMPLED_AGGREGATES = 2000
+# A matrix is worked on this many entries at a time.
+PIECE_ENTRIES = 250_000
 
 
 def coarsening_for(matrix: sp.csr_array, hermitian: bool) -> Coarsen:
@@ -28,7 +35,7 @@ def coarsening_for(matrix: sp.csr_array, hermitian: bool) -> Coarsen:
     nodes = nodes_of(matrix)
     node_size = nodes.shape[1] if nodes.flags.c_contiguous else 1
     classical = not np.iscomplexobj(matrix) and not hermitian and node_size == 1
-    return classical_step if classical else partial(aggregation_step, node_size=node_size)
+    return classical_step if classical else partial(aggregation_step, node_size=node_size, hermitian=hermitian)
 
 
 def classical_step(matrix: sp.csr_array) -> sp.csr_array | None:
@@ -44,18 +51,37 @@ def classical_step(matrix: sp.csr_array) -> sp.csr_array | None:
     )
 
 
-def aggregation_step(matrix: sp.csr_array, node_size: int) -> sp.csr_array | None:
+def aggregation_step(matrix: sp.csr_array, node_size: int, hermitian: bool) -> sp.csr_array | None:
     """The prolongation of one step of smoothed aggregation, where the unknowns of a node stand together.
 
     They are all interpolated alike, which keeps every translation in the coarse space.
     """
     graph = node_matrix(matrix, np.arange(matrix.shape[0]).reshape(-1, node_size)).real
-    step = _aggregated(sp.csr_array(graph + graph.T))
+    step = _aggregated(graph if hermitian else sp.csr_array(graph + graph.T))
     return step if step is None or node_size == 1 else sp.kron(step, sp.eye_array(node_size), format="csr")
 
 
 def galerkin(matrix: sp.csr_array, prolongation: sp.csr_array) -> sp.csr_array:
-    return sp.csr_array(prolongation.T) @ (matrix @ prolongation)
+    return sparse_product(sp.csr_array(prolongation.T), sparse_product(matrix, prolongation))
+
+
+def sparse_product(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:
+    return by_pieces(lambda rows, piece: piece @ second, first)
+
+
+def by_pieces(function: Callable[[slice, sp.csr_array], sp.csr_array], matrix: sp.csr_array) -> sp.csr_array:
+    """For a function that treats each row by itself. Pieces go to the threads, and their temporaries stay cached."""
+    made = threads.each(lambda rows: function(rows, rows_of(matrix, rows)), pieces_of(matrix))
+    return made[0] if len(made) == 1 else sp.vstack(made, format="csr")
+
+
+def pieces_of(matrix: sp.csr_array) -> list[slice]:
+    cuts = np.searchsorted(matrix.indptr, np.arange(PIECE_ENTRIES, matrix.nnz, PIECE_ENTRIES)).tolist()
+    return [slice(*ends) for ends in pairwise(sorted({0, *cuts, matrix.shape[0]}))]
+
+
+def rows_of(matrix: sp.csr_array, rows: slice) -> sp.csr_array:
+    return Entries.of(matrix).rows(rows.start, rows.stop, matrix.data, matrix.shape[1])
 
 
 def coarse_mass(mass: sp.csr_array | np.ndarray, step: sp.csr_array) -> sp.csr_array | np.ndarray:
@@ -77,20 +103,28 @@ def _aggregated(matrix: sp.csr_array) -> sp.csr_array | None:
     """For a real symmetric matrix; `None` if too little is strongly linked."""
     from pyamg.aggregation.aggregate import standard_aggregation  # slow to import
 
-    sizes, lengths = np.sqrt(np.abs(matrix.diagonal())), np.diff(matrix.indptr)
-    strong = -matrix.data > STRONG * np.repeat(sizes, lengths) * sizes[matrix.indices]
-    links = sp.csr_array((strong, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
-    links.eliminate_zeros()
+    sizes = np.sqrt(np.abs(matrix.diagonal()))
+
+    def strong_links(rows: slice, piece: sp.csr_array) -> sp.csr_array:
+        strong = -piece.data > np.repeat(STRONG * sizes[rows], np.diff(piece.indptr)) * sizes.take(piece.indices)
+        links = sp.csr_array((strong, piece.indices.astype(np.int32), piece.indptr.astype(np.int32)), piece.shape)
+        links.eliminate_zeros()
+        return links
+
+    def smoothed(rows: slice, piece: sp.csr_array) -> sp.csr_array:
+        sums = row_magnitudes(piece)
+        return _truncated(rows_of(plain, rows) - _scaled_rows(piece @ plain, SMOOTHING / np.where(sums > 0, sums, 1)))
+
+    links = by_pieces(strong_links, matrix)
     if not links.nnz:
         return None
     plain = sp.csr_array(standard_aggregation(links)[0], dtype=float)
     if not 0 < plain.shape[1] < 0.8 * plain.shape[0]:
         return None
-    product = matrix @ plain
-    if (sp.csr_array(plain.T) @ product).nnz > SCATTERED * matrix.nnz:
+    sample = sp.csr_array(plain.T)[:: max(plain.shape[1] // SAMPLED_AGGREGATES, 1)]
+    if (sample @ matrix @ plain).nnz * plain.shape[1] / sample.shape[0] > SCATTERED * matrix.nnz:
         return plain
-    sums = row_magnitudes(matrix)
-    return _truncated(plain - _scaled_rows(product, SMOOTHING / np.where(sums > 0, sums, 1)))
+    return by_pieces(smoothed, matrix)
 
 
 def _scaled_rows(matrix: sp.csr_array, factors: np.ndarray) -> sp.csr_array:

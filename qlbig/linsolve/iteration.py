@@ -32,23 +32,23 @@ class Preconditioner(Protocol):
 class LaneSystems:
     """(matrix + shift · mass) x = r, lane by lane, from x = 0. The caller fills `r` with unit vectors or zeros."""
 
-    def __init__(
-        self, pencil: Whole, shares: Shares, rows: Rows, shifts: Lanes, dtype: np.dtype, inverse: Preconditioner
-    ) -> None:
+    def __init__(self, pencil: Whole, shares: Shares, rows: Rows, shifts: Lanes, inverse: Preconditioner) -> None:
         self._pencil, self._shares, self._rows, self._shifts = pencil, shares, rows, shifts
-        self._size, self._width, self._single = shares.cuts[-1], shifts.shape[1], in_single(np.zeros(0, dtype)).dtype
-        self.x, self.r, self._q = (new_lanes(self._size, self._width, dtype) for _ in range(3))
+        self._size, self._width, self._single = shares.cuts[-1], shifts.shape[1], in_single(shifts).dtype
+        self.x, self.r, self._q = (new_lanes(self._size, self._width, shifts.dtype) for _ in range(3))
         self._rounded = new_lanes(self._size, self._width, self._single)
         # The product is not needed while the preconditioner runs, which takes its memory.
         self._precondition = inverse.preconditioner(
             shifts, self._q.view(self._single).reshape(-1, self._width)[: self._size]
         )
+        self.x.fill(0)
         self._moving = np.ones(self._width, bool)
 
     def conjugate_gradients(self) -> Iterator[np.ndarray]:
         """Yields each lane's residual, after each use of the preconditioner."""
         np.add(self.r, FLOOR, out=self._rounded)
         p, before = new_lanes(self._pencil.height, self._width, self._single), np.inf
+        p.fill(0)
         while True:
             z, r_dot_z = self._precondition(self._rounded)
             r_dot_z = self._rows.sum(r_dot_z)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -17,6 +18,9 @@ from qlbig.kernels.lanes import Lanes
 from qlbig.kernels.shares import Shares
 from qlbig.kernels.sparse import Diagonal, Entries
 from qlbig.linsolve.base import aligned
+from qlbig.linsolve.coarsening import pieces_of
+from qlbig.matrices.ordering import is_scattered
+from qlbig.runtime import threads
 
 Mass: TypeAlias = sp.csr_array | np.ndarray
 """A diagonal mass is a vector."""
@@ -43,9 +47,10 @@ class Whole:
 
     @classmethod
     def of(cls, matrix: sp.csr_array, mass: Mass, fetch: Fetch = nothing_to_fetch) -> Whole:
+        scattered = is_scattered(matrix)
         if isinstance(mass, np.ndarray):
-            return cls(Entries.of(matrix), mass, matrix.shape[1], fetch)
-        return cls(Entries.of(*aligned(matrix, mass)), np.zeros(matrix.shape[0]), matrix.shape[1], fetch)
+            return cls(Entries.of(matrix, None, scattered), mass, matrix.shape[1], fetch)
+        return cls(Entries.of(*aligned(matrix, mass), scattered), np.zeros(matrix.shape[0]), matrix.shape[1], fetch)
 
 
 class Level:
@@ -64,27 +69,22 @@ class Level:
         self.size, self._first_copy = matrix.shape
         pivots = [matrix.diagonal(), mass if isinstance(mass, np.ndarray) else mass.diagonal()]
         matrix, masses = (matrix, None) if isinstance(mass, np.ndarray) else aligned(matrix, mass)
-        values = [in_single(part) for part in (matrix.data, masses) if part is not None]
-        starts, columns, lengths = matrix.indptr, matrix.indices.copy(), np.diff(matrix.indptr)
-        rows = np.repeat(np.arange(self.size, dtype=columns.dtype), lengths)
-        outside = _outside_own_share(starts, columns, shares)
-        border, shares_border = np.unique(rows[outside], return_inverse=True)
-        raises = [
-            _raises(pivot[border], part[outside], shares_border) for pivot, part in zip(pivots, values, strict=False)
-        ]
+        values = [matrix.data] if masses is None else [matrix.data, masses]
+        outside = _outside_own_share(matrix.indptr, matrix.indices, shares)
+        border, links_row = np.unique(np.searchsorted(matrix.indptr, outside, "right") - 1, return_inverse=True)
+        raises = [_raises(pivot[border], part[outside], links_row) for pivot, part in zip(pivots, values, strict=False)]
         raised = np.flatnonzero(np.any(raises, axis=0))
-        in_other_share = outside[columns[outside] < self.size]
-        self._copied = np.union1d(columns[in_other_share], border[raised])
+        in_other_share = outside[matrix.indices[outside] < self.size]
+        self._copied = np.union1d(matrix.indices[in_other_share], border[raised])
         self.height = self._first_copy + len(self._copied)
+        columns = matrix.indices.copy()
         columns[in_other_share] = self._copy_of(columns[in_other_share])
-        self.lower = _selected(starts, columns, values, columns < rows)
-        self.upper = _selected(starts, columns, values, columns > rows)
+        self.lower, self.upper = threads.each(partial(_triangle, matrix, columns, values), (np.less, np.greater))
         pivots = [in_single(pivot) for pivot in pivots]
         if len(raised):
             # What a pivot gains is taken off again through the row's own copy, so the matrix stays the same.
-            self.upper = _appended(
-                self.upper, border[raised], self._copy_of(border[raised]), [-each[raised] for each in raises]
-            )
+            rows, amends = border[raised], [-each[raised] for each in raises]
+            self.upper = _appended(self.upper, rows, self._copy_of(rows), amends)
             for pivot, each in zip(pivots, raises, strict=False):
                 pivot[border] += each
         self.diagonal = Diagonal(*pivots)
@@ -120,11 +120,18 @@ def _raises(pivots: np.ndarray, links: np.ndarray, rows: np.ndarray) -> np.ndarr
     return np.sign(pivots) * np.maximum(shortfalls / 2, 0)
 
 
-def _selected(starts: np.ndarray, columns: np.ndarray, values: list[np.ndarray], kept: np.ndarray) -> Entries:
-    places = np.flatnonzero(kept)
-    before = np.zeros(len(kept) + 1, starts.dtype)
-    np.cumsum(kept, out=before[1:])
-    return _entries(before[starts], columns.take(places), [part.take(places) for part in values])
+def _triangle(matrix: sp.csr_array, columns: np.ndarray, values: list[np.ndarray], side: np.ufunc) -> Entries:
+    """The entries whose column is on this side of their row, in single precision."""
+    starts, pieces = np.zeros_like(matrix.indptr), []
+    for rows in pieces_of(matrix):
+        ends = matrix.indptr[rows.start : rows.stop + 1]
+        own, numbers = slice(ends[0], ends[-1]), np.arange(rows.start, rows.stop, dtype=columns.dtype)
+        numbers = np.repeat(numbers, np.diff(ends))
+        places = np.flatnonzero(side(columns[own], numbers))
+        starts[rows.start + 1 : rows.stop + 1] = np.bincount(numbers.take(places) - rows.start, minlength=len(ends) - 1)
+        pieces.append([columns[own].take(places), *(in_single(part[own].take(places)) for part in values)])
+    kept, *parts = map(np.concatenate, zip(*pieces, strict=True))
+    return _entries(np.cumsum(starts, out=starts), kept, parts)
 
 
 def _appended(entries: Entries, rows: np.ndarray, columns: np.ndarray, values: list[np.ndarray]) -> Entries:

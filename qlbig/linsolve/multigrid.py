@@ -54,6 +54,16 @@ class Scales:
     def of(cls, matrix: sp.csr_array, mass: Mass) -> Scales:
         return cls(matrix.diagonal().mean() or 1.0, largest_entry(mass) or 1.0)
 
+    def applied(self, matrix: sp.csr_array, mass: Mass) -> tuple[sp.csr_array, Mass]:
+        """They share their indices with the given ones."""
+
+        def divided(part: sp.csr_array, divisor: complex) -> sp.csr_array:
+            return sp.csr_array((part.data / divisor, part.indices, part.indptr), part.shape)
+
+        return divided(matrix, self.matrix), mass / self.mass if isinstance(mass, np.ndarray) else divided(
+            mass, self.mass
+        )
+
     def shifts(self, shifts: np.ndarray) -> Lanes:
         return in_single(shifts * self.mass / self.matrix)
 

@@ -21,7 +21,7 @@ from qlbig.linsolve.custom import Factory
 from qlbig.linsolve.supernodal import Supernodal
 from qlbig.lowrank import conjugate
 from qlbig.matrices.pencil import Pencil, by_components
-from qlbig.runtime import threads
+from qlbig.runtime import recycling, threads
 from qlbig.runtime.memory import return_freed_memory
 from qlbig.runtime.types import Block
 
@@ -172,7 +172,7 @@ class PreparedShifts:
             if tolerances[column] < math.inf:
                 columns_of.setdefault(shift, []).append(column)
         is_complex = not self.pencil.real or np.iscomplexobj(block) or any(shift.imag for shift in columns_of)
-        solution = np.empty((len(block), len(shifts)), complex if is_complex else float, order="F")
+        solution = recycling.empty((len(block), len(shifts)), complex if is_complex else float)
         solution[:, tolerances == math.inf] = math.nan
         fit_together = len(columns_of) == 1 or self._bytes_for(set(map(self.key, columns_of))) <= self.room
         for batch in [list(columns_of)] if fit_together else [[shift] for shift in columns_of]:

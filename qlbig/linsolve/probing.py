@@ -38,19 +38,26 @@ class InverseIteration:
     def run(self, precondition: Preconditioner, most: float) -> bool:
         """Whether the iteration has finished within `most` steps. If not, it can go on with another preconditioner."""
         steps = 0
+        while wanted := self.wanted():
+            steps += 1
+            if steps > most or not self.step(precondition(*wanted)):
+                self._note(self._solution, self._product(self._solution))
+                return False
+        return True
+
+    def wanted(self) -> tuple[Block, float] | None:
+        """What the next step needs solved, and the relative residual that would be enough; `None` at the end."""
         while self._tolerances:
-            while (left := self._norm(self._residual)) > self._tolerances[0]:
-                steps += 1
-                if steps > most or not self._step(precondition(self._residual, self._tolerances[0] / left)):
-                    self._note(self._solution, self._product(self._solution))
-                    return False
+            if (left := self._norm(self._residual)) > self._tolerances[0]:
+                return self._residual, self._tolerances[0] / left
             self._note(self._solution, self._product(self._solution))
             del self._tolerances[0]
             self._residual, self._solution = self._solution / self._norm(self._solution), 0 * self._solution
             self._advance(slice(self._count))
-        return True
+        return None
 
-    def _step(self, direction: Block) -> bool:
+    def step(self, direction: Block) -> bool:
+        """With a rough solution for what was wanted. Says whether that has brought anything new."""
         image = self._product(direction)
         self._note(direction, image)
         count = self._count = self._count % self._images.shape[1]

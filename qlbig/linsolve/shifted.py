@@ -147,7 +147,7 @@ class ShiftedSolver:
         """The solutions side by side, in a new array.
 
         Args:
-            shifts: One for all columns, or one for each. A multiple of that many go round the block again.
+            shifts: One for all columns, or one for each. More of them go round the block again.
             tolerances: Likewise, the relative residual that is good enough for an iteration; 0 for the best it can do.
                 A column with an infinite one only goes along, where a lane is spare. It may come back as NaN.
 
@@ -162,7 +162,7 @@ class ShiftedSolver:
         tolerances = np.resize(np.asarray(tolerances, float), len(each))
         if self.pencil.without_update is self.pencil:
             return self._without_update(each, block, tolerances)
-        return self._with_update(each, np.tile(block, len(each) // block.shape[1]), tolerances)
+        return self._with_update(each, block[:, np.arange(len(each)) % block.shape[1]], tolerances)
 
     @property
     def _holder(self) -> PreparedShifts:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from qlbig.linsolve.base import aligned
 from qlbig.matrices.pencil import Pencil
 
 # Levels are counted one by one; a graph deeper than this is a chain, and the rest of it looks like its start.
@@ -61,7 +62,8 @@ def structure_of(pencil: Pencil) -> Structure:
 
 
 def _analyse(pencil: Pencil) -> Structure:
-    graph = _pattern(pencil.matrix) if pencil.mass is None else _pattern(pencil.matrix) + _pattern(pencil.mass)
+    source = pencil.renumbered if pencil.uses_kernels else pencil  # a search is far faster where neighbours are near
+    graph = _pattern(source.matrix if source.mass is None else aligned(source.matrix, source.mass)[0])
     size, entries, symmetric = graph.shape[0], graph.nnz, True
     if not pencil.hermitian:
         graph = sp.csr_array(graph + graph.T)
@@ -87,7 +89,9 @@ def _node_size(graph: sp.csr_array) -> int:
 
 
 def _pattern(matrix: sp.csr_array) -> sp.csr_array:
-    return sp.csr_array((np.ones(matrix.nnz), matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+    return sp.csr_array(
+        (np.ones(matrix.nnz), np.require(matrix.indices, requirements="W"), matrix.indptr.copy()), matrix.shape
+    )
 
 
 def _levels(graph: sp.csr_array, start: int) -> tuple[int, int]:

@@ -18,11 +18,14 @@ SAMPLED_ROWS = 256
 
 def better_order(matrix: sp.csr_array) -> np.ndarray | None:
     """`local_order`, unless neighbours are near already, and the unknowns of a node stand together."""
-    nodes, (rows, sample) = nodes_of(matrix), sampled_rows(matrix)
+    nodes = nodes_of(matrix)
+    return None if nodes.flags.c_contiguous and not is_scattered(matrix) else local_order(matrix, nodes)
+
+
+def is_scattered(matrix: sp.csr_array) -> bool:
+    rows, sample = sampled_rows(matrix)
     distances = np.abs(sample.indices - np.repeat(rows, np.diff(sample.indptr)))
-    if nodes.flags.c_contiguous and distances.sum() <= SCATTERED * matrix.shape[0] * sample.nnz:
-        return None
-    return local_order(matrix, nodes)
+    return bool(distances.sum() > SCATTERED * matrix.shape[0] * sample.nnz)
 
 
 def sampled_rows(matrix: sp.csr_array) -> tuple[np.ndarray, sp.csr_array]:

@@ -29,8 +29,8 @@ SAME_TO_ROUNDING = 16 * EPSILON
 THREADED_NONZEROS = 500_000
 # A block that stays in the cache is turned into row order for next to nothing, and then multiplied in one pass.
 CACHED_ENTRIES = 200_000
-# From this many entries on, a run's products with blocks of at least this many columns repay loading the kernels.
-KERNEL_ENTRIES, KERNEL_COLUMNS = 800_000, 2
+# From this many entries on, a run's products repay loading the kernels.
+KERNEL_ENTRIES = 200_000
 
 
 class Projector(Protocol):
@@ -162,7 +162,7 @@ class Pencil:
 
     def products(self, names: Sequence[str], block: Block) -> Block:
         """Side by side. A name is "matrix" or "mass", perhaps followed by " adjoint"."""
-        if block.shape[1] >= KERNEL_COLUMNS and self.uses_kernels:
+        if self.uses_kernels and block.shape[1]:
             return self.renumbered.products(names, block)
         if len(names) == 1:
             return self._product(names[0], block)
@@ -193,14 +193,15 @@ class Pencil:
 
     def distance(self, other: Pencil, conjugated: bool) -> float:
         """The relative difference from another pencil, or from its conjugate, as one random product shows it."""
-        if self.rows.total != other.rows.total or (self.mass is None) != (other.mass is None):
+        if self.rows.total != other.rows.total or (self.parts[1] is None) != (other.parts[1] is None):
             return np.inf
         probe = _probe(self.rows, 1)
-        pairs = [(self.apply(probe), other.apply(probe)), (self.apply_mass(probe), other.apply_mass(probe))]
-        return max(
-            _difference(own, conjugate(theirs) if conjugated else theirs, self.rows, matrix)
-            for (own, theirs), matrix in zip(pairs, (self.matrix, self.mass), strict=True)
-        )
+        differences = []
+        for index, part in enumerate(part for part in self.parts if part is not None):
+            # A pencil that only mirrors another is never used again, and so is not worth converting.
+            own, theirs = [pencil._checked(multiply(pencil.parts[index], probe), index) for pencil in (self, other)]
+            differences.append(_difference(own, conjugate(theirs) if conjugated else theirs, self.rows, part))
+        return max(differences)
 
     def equals(self, other: Pencil) -> bool:
         """Whether the entries are the same. Operators have none to compare, so their products must do."""
@@ -235,7 +236,9 @@ class Pencil:
     def _product(self, name: str, block: Block) -> Block:
         part = name.removesuffix(" adjoint")
         product = (multiply if part == name else multiply_adjoint)(getattr(self, part), block)
-        which = 0 if part == "matrix" else 1
+        return self._checked(product, 0 if part == "matrix" else 1)
+
+    def _checked(self, product: Block, which: int) -> Block:
         # An operator's entries could not be checked on the way in.
         if not self.without_update.sparse and not all(self.rows.gather(bool(np.isfinite(product).all()))):
             raise InputError(f"a product with {self.names[which]} has NaN or infinity; every entry must be finite")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import psutil
 
+from qlbig.runtime import recycling
 from qlbig.runtime.rows import Rows
 
 # Readings are rounded to this, so that the plan, and with it the result, does not follow the allocator's whims.
@@ -82,6 +83,7 @@ def peak_resident() -> int:
 
 def return_freed_memory() -> None:
     """glibc keeps freed blocks for reuse, where they would count against the limit."""
+    recycling.free_idle()
     if sys.platform == "linux":
         getattr(ctypes.CDLL(None), "malloc_trim", lambda padding: None)(0)
 

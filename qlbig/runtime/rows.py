@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from qlbig.runtime import threads
+from qlbig.runtime import recycling, threads
 from qlbig.runtime.types import Block
 
 # Below this many entries a tall product is faster than handing it to a thread.
@@ -145,7 +145,7 @@ class Rows:
 def combine(block: np.ndarray, coefficients: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """block @ coefficients, stored by columns. `out` may overlap `block`."""
     if out is None:
-        out = np.empty((len(block), coefficients.shape[1]), np.result_type(block, coefficients), order="F")
+        out = recycling.empty((len(block), coefficients.shape[1]), np.result_type(block, coefficients))
     transposed = np.ascontiguousarray(coefficients.T)
 
     def part(rows: slice) -> None:

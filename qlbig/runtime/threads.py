@@ -18,6 +18,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded before the controller looks for libraries)
 from threadpoolctl import LibController, ThreadpoolController
 
+from qlbig.runtime.recycling import recycling
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -135,7 +137,7 @@ def pool() -> Iterator[None]:
         yield
         return
     threads = allowed_threads()
-    with _serial_blas.held(), ThreadPoolExecutor(threads, "qlbig", initializer=_hold) as executor:
+    with _serial_blas.held(), recycling(), ThreadPoolExecutor(threads, "qlbig", initializer=_hold) as executor:
         _local.pool, _local.count = executor, threads
         try:
             yield

@@ -13,7 +13,7 @@ from qlbig.runtime import threads
 from qlbig.runtime.rows import Rows, combine, shares, subtract
 
 # Address space is reserved for this many columns, or this many bytes if that is less; only what is written is resident.
-RESERVED_COLUMNS = 1024
+RESERVED_COLUMNS = 8192
 RESERVED_BYTES = 2**33
 # A Gram matrix resolves singular values down to √ε; directions weaker than this are dropped, and come back if needed.
 RESOLVED = 1e-7

@@ -14,7 +14,7 @@ from qlbig.options import Options
 from qlbig.spaces.base import balanced_pencils
 from qlbig.spectra.guess import estimate_spectrum
 from qlbig.spectra.poles import Poles, expected_solves, first_poles
-from qlbig.spectra.slow_end import NUDGES, SlowEnd, least_mass, slow_end
+from qlbig.spectra.slow_end import NUDGES, RidingProbe, SlowEnd, least_mass, slow_end
 
 # Fresh poles at every step converge about like this many in turn.
 MANY_POLES = 8
@@ -33,6 +33,7 @@ class SylvesterOperator:
         solvers: For each of those, its shifted solver.
         poles: For each of those, the shifts that its solver is meant to keep.
         cycle: ADI's real shifts, once it has chosen them.
+        probes: For each of those, the probe of its slow end that a method may take along.
         lowest: Each side's least Ritz value, in magnitude, once a projection has some.
         norm: About the operator's norm.
         eigenvalue_scale: About the largest sum of a left and a right eigenvalue.
@@ -54,6 +55,7 @@ class SylvesterOperator:
         self.solvers: list[ShiftedSolver] = []
         self.poles: list[Poles] = []
         self.cycle: list[complex] = []
+        self.probes = [RidingProbe(pencil) for pencil in self.distinct]
         self._masses: list[float] = []
         self._slow_ends: list[SlowEnd] = []
         self.centre, self.lowest = 0.0, [math.inf, math.inf]
@@ -136,7 +138,7 @@ class SylvesterOperator:
         return least_mass(self.distinct[index], room)
 
     def _slow_end(self, index: int, shifts: list[complex], centre: float | None, room: float) -> SlowEnd:
-        return slow_end(self.solvers[index], shifts, centre, room)
+        return slow_end(self.solvers[index], shifts, centre, room, self.probes[index])
 
     def _share(self, index: int, room: float) -> float:
         return room * self.distinct[index].rows.total / sum(pencil.rows.total for pencil in self.distinct)

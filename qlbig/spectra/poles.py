@@ -74,11 +74,13 @@ class Poles:
     turn: int = 0
     settled: int = 0
 
-    def take(self, residual: Modes, outlook: Outlook) -> list[complex]:
+    def take(self, residual: Modes, outlook: Outlook, count: int = POLES_PER_STEP) -> list[complex]:
+        """A step's poles, the most useful first. There are `count` of them where fresh ones cost nothing."""
         if self.adaptive and residual.weights.any():
             if outlook.setup <= CHEAP_SETUP * outlook.step:
-                self.active = _greedy(residual, self._candidates(residual), POLES_PER_STEP, self.real)
-            elif self.turn >= max(self.settled, len(self.active) + WARM_UP * POLES_PER_STEP):
+                self.active = _greedy(residual, self._candidates(residual), count, self.real)
+                return list(self.active)
+            if self.turn >= max(self.settled, len(self.active) + WARM_UP * POLES_PER_STEP):
                 return self._adapt(residual, outlook)
         return self.next_in_turn()
 

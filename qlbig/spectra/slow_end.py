@@ -28,6 +28,9 @@ NUDGES = np.array([1e-8, 1e-3])
 MOST_STEPS = 40
 # The diagonal alone solves a mass matrix in a few dozen steps; restarts after this many directions hardly slow that.
 MASS_STEPS, MASS_DIRECTIONS = 120, 4
+# Beside the tight solves of the first steps a probe needs three or four. Later ones are too loose to help it.
+RIDING_STEPS, RIDING_DIRECTIONS = 8, 3
+RIDING_VECTORS = 3 + 2 * RIDING_DIRECTIONS
 # One solve is asked for no more than single precision gives, since the iteration around it goes on anyway.
 TIGHTEST, LOOSEST = 1e-7, 0.03
 
@@ -38,6 +41,49 @@ class SlowEnd:
 
     least: float
     rate: float
+
+
+class RidingProbe:
+    """The probe of `slow_end` at the centre 0, whose solves go along in a spare lane of a run's steps.
+
+    Attributes:
+        iteration: While it is under way.
+        end: What it has found, once it has finished.
+    """
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil, self._steps = pencil, 0
+        self.iteration: InverseIteration | None = None
+        self.end: SlowEnd | None = None
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._steps < RIDING_STEPS
+
+    def column(self) -> Block:
+        """To be solved for with the shift 0, however roughly."""
+        pencil = self._pencil
+        self.iteration = self.iteration or InverseIteration(pencil.apply, pencil.rows, pencil.dtype, RIDING_DIRECTIONS)
+        wanted = self.iteration.wanted()
+        assert wanted is not None
+        return wanted[0]
+
+    @np.errstate(all="ignore")
+    def take(self, solution: Block) -> None:
+        iteration = self.iteration
+        assert iteration is not None
+        self._steps += 1
+        if not np.isfinite(self._pencil.rows.norms(solution)).all() or not iteration.step(solution):
+            self.leave()
+        elif iteration.wanted() is None:
+            self.end = _found_by(iteration, self._pencil)
+            self.leave()
+
+    def leave(self) -> InverseIteration | None:
+        """Ride no further. Returns the iteration, if it has not finished."""
+        iteration, self.iteration = self.iteration, None
+        self._steps = RIDING_STEPS
+        return iteration
 
 
 def least_mass(pencil: Pencil, room: float) -> float:
@@ -63,12 +109,17 @@ def least_mass(pencil: Pencil, room: float) -> float:
     return probe.least
 
 
-def slow_end(solver: ShiftedSolver, poles: list[complex], centre: complex | None, room: float) -> SlowEnd:
+def slow_end(
+    solver: ShiftedSolver, poles: list[complex], centre: complex | None, room: float, riding: RidingProbe | None = None
+) -> SlowEnd:
     """Of matrix + centre · mass, within `room` bytes; zeros where nothing is known.
 
     The nearest of `poles` preconditions the probe until a factorisation at the centre would have been cheaper. A centre
-    of `None` is 0, but forbids any other shift than the poles.
+    of `None` is 0, but forbids any other shift than the poles. What `riding` has done is not done again.
     """
+    begun = riding.leave() if riding else None
+    if riding and riding.end and not centre:
+        return riding.end
     pencil, costs, point = solver.pencil, solver.backend.costs(), centre or 0.0
     nearest = sorted((pole for pole in poles if cmath.isfinite(pole)), key=lambda pole: abs(pole - point))[:1]
     stages = [(pole, MOST_STEPS if centre is None else min(costs.setup / costs.column, MOST_STEPS)) for pole in nearest]
@@ -90,9 +141,15 @@ def slow_end(solver: ShiftedSolver, poles: list[complex], centre: complex | None
 
     solver.allow(room)
     probe = InverseIteration(product, pencil.rows, dtype, int(np.clip(vectors / 4, 2, MOST_STEPS)))
+    if begun and centre == 0 and solver.backend.iterative:
+        probe = begun
     with suppress(Breakdown, SingularShift, MemoryError), np.errstate(all="ignore"):
         finished = any(probe.run(partial(precondition, shift), most) for shift, most in stages)
         solver.keep(poles)
         if probe.least < math.inf and (finished or centre is None):
-            return SlowEnd(probe.least, probe.least / (pencil.rows.norms(pencil.apply_mass(probe.vector))[0] or 1))
+            return _found_by(probe, pencil)
     return SlowEnd(0.0, 0.0)
+
+
+def _found_by(probe: InverseIteration, pencil: Pencil) -> SlowEnd:
+    return SlowEnd(probe.least, probe.least / (pencil.rows.norms(pencil.apply_mass(probe.vector))[0] or 1))

@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qlbig.kernels.lanes import LINE_BYTES
+from qlbig.kernels.lanes import LINE_BYTES, lane_count
 from qlbig.linsolve.choice import column_work
 from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.linsolve.superlu import SuperLU
-from qlbig.runtime import threads
+from qlbig.runtime import recycling, threads
 from qlbig.runtime.memory import ALLOCATOR_SLACK, keep_heaps_short, return_freed_memory
+from qlbig.runtime.types import Block
 from qlbig.spaces.images import Images
 from qlbig.spaces.krylov.directions import Directions
 from qlbig.spaces.krylov.side import Side
@@ -23,6 +24,7 @@ from qlbig.spectra.poles import (
     Outlook,
     Poles,
 )
+from qlbig.spectra.slow_end import RIDING_VECTORS, RidingProbe
 
 # A direction waits while it is this much weaker than the strongest, or than the residual that is asked for.
 WEAKER_THAN_STRONGEST = 0.03
@@ -32,6 +34,8 @@ FIRST_STEP_SHARE = 1e-3
 # An inexact solve may leave this share of the residual that is asked for, but must always gain a digit or two.
 INNER_SHARE = 0.3
 LOOSEST_INNER = 0.02
+# Solutions for more poles than this, on one direction, would be too nearly dependent for inexact solves.
+MOST_POLES = 4
 
 
 @dataclass
@@ -46,6 +50,7 @@ class Subspace:
     solver: ShiftedSolver
     poles: Poles
     plan_poles: Callable[[], Poles]
+    probe: RidingProbe
 
     def __post_init__(self) -> None:
         self._planned_for = self.solver.backend
@@ -73,7 +78,19 @@ class Subspace:
         if shifts and backend.iterative:
             held -= backend.costs().passing
         multiplying = held + (2 + len(side.products)) * width * column + lanes
-        return max(solving, multiplying) + (side.basis.size + 4) * column
+        probing = RIDING_VECTORS if self.probe.iteration else 0
+        return max(solving, multiplying) + (side.basis.size + 4 + probing) * column
+
+    def lanes_for(self, columns: int) -> int:
+        """How many columns are solved for at the cost of this many. An iteration takes a pass for all its lanes."""
+        pencil, lanes = self.side.pencil, lane_count(self.side.pencil.dtype)
+        if not self.solver.backend.iterative or pencil.without_update is not pencil or pencil.projector:
+            return columns
+        return lanes * math.ceil(columns / lanes)
+
+    def is_plain(self, shift: complex) -> bool:
+        """Whether its solutions have the pencil's own type. A real pencil's complex shifts are solved for apart."""
+        return not self.side.pencil.real or not isinstance(shift, complex)
 
     def step_work(self, directions: int) -> float:
         size = self.side.basis.size
@@ -142,21 +159,44 @@ def expand(expansions: list[Expansion], target: float, spare: float) -> tuple[in
     """Solve and extend. Returns the number of new columns and the seconds spent in the solvers."""
     added, seconds = 0, 0.0
     for expansion in expansions:
-        side, solver = expansion.subspace.side, expansion.subspace.solver
-        block = side.vectors(expansion.directions.coefficients)
-        tolerances = np.minimum(INNER_SHARE * target / expansion.directions.strengths, LOOSEST_INNER)
+        solutions, spent = _solutions(expansion, target, spare)
+        seconds += spent
         _tidy(spare)
-        started = time.perf_counter()
-        solver.allow(spare + solver.bytes(expansion.shifts))
-        # Real shifts go apart from complex ones, so that their solutions stay real.
-        kinds = [[shift for shift in expansion.shifts if isinstance(shift, kind)] for kind in (float, complex)]
-        solutions = [solver.solve(np.repeat(shifts, block.shape[1]), block, tolerances) for shifts in kinds if shifts]
-        seconds += time.perf_counter() - started
-        del block
-        _tidy(spare)
-        added += side.extend(solutions)
+        added += expansion.subspace.side.extend(solutions)
         expansion.subspace.follow_backend()
     return added, seconds
+
+
+def _solutions(expansion: Expansion, target: float, spare: float) -> tuple[list[Block], float]:
+    """In blocks, with the seconds that the solver took. The last pole serves only the directions that find a lane."""
+    subspace, directions = expansion.subspace, expansion.directions
+    solver, probe, block = subspace.solver, subspace.probe, subspace.side.vectors(directions.coefficients)
+    count, tolerances = block.shape[1], np.minimum(INNER_SHARE * target / directions.strengths, LOOSEST_INNER)
+    plain = np.repeat([shift for shift in expansion.shifts if subspace.is_plain(shift)], count)
+    others = np.repeat([shift for shift in expansion.shifts if not subspace.is_plain(shift)], count)
+    needed = min(len(plain), POLES_PER_STEP * count)
+    lanes = subspace.lanes_for(needed)
+    has_room = spare > (RIDING_VECTORS + lanes) * subspace.side.basis.column_bytes
+    _tidy(spare)
+    solver.allow(spare + solver.bytes(expansion.shifts))
+    started = time.perf_counter()
+    if probe.is_waiting and lanes > needed and has_room and np.isfinite(plain).all():
+        solutions = [_with_probe(solver, probe, plain[: lanes - 1], block, tolerances)]
+    else:
+        solutions = [solver.solve(plain[:lanes], block, tolerances)]
+    solutions.append(solver.solve(others, block, tolerances))
+    return [solution for solution in solutions if solution.shape[1]], time.perf_counter() - started
+
+
+def _with_probe(
+    solver: ShiftedSolver, probe: RidingProbe, shifts: np.ndarray, block: Block, tolerances: np.ndarray
+) -> Block:
+    columns = np.arange(len(shifts)) % block.shape[1]
+    sources = recycling.empty((len(block), len(shifts) + 1), block.dtype)
+    np.stack([*(block[:, column] for column in columns), probe.column()[:, 0]], out=sources.T)
+    solutions = solver.solve(np.append(shifts, 0.0), sources, np.append(tolerances[columns], math.inf))
+    probe.take(solutions[:, -1:])
+    return solutions[:, :-1]
 
 
 def _shifts(subspace: Subspace, directions: Directions, target: float, steps: float, spare: float) -> list[complex]:
@@ -176,7 +216,13 @@ def _shifts(subspace: Subspace, directions: Directions, target: float, steps: fl
     # A late pole is factorised alone. SuperLU has one thread for that, while the others wait.
     setup = solver.backend.costs().setup * (POLES_PER_STEP if isinstance(solver.backend, SuperLU) else 1)
     outlook = Outlook(setup, subspace.step_work(count), steps, has_room)
-    shifts = subspace.poles.take(directions.modes, outlook)
+    # Further poles fill the lanes, unless the usual ones should finish the run.
+    filling = math.ceil(subspace.lanes_for(POLES_PER_STEP * count) / count)
+    shifts = subspace.poles.take(
+        directions.modes, outlook, POLES_PER_STEP if 0 < steps < 1 else min(filling, MOST_POLES)
+    )
+    if not all(map(subspace.is_plain, shifts)):
+        shifts = shifts[:POLES_PER_STEP]
     solver.keep(subspace.poles.active)
     return shifts
 

@@ -60,7 +60,13 @@ class Projection(Space):
         self.rounding = self._noise = 0.0
         plan_poles = partial(operator.plan_poles, columns=max(sources.rank, 1), room=budget.room)
         self.subspaces = [
-            Subspace(Side(solver.pencil, index), solver, operator.poles[index], partial(plan_poles, index))
+            Subspace(
+                Side(solver.pencil, index),
+                solver,
+                operator.poles[index],
+                partial(plan_poles, index),
+                operator.probes[index],
+            )
             for index, solver in enumerate(operator.solvers)
         ]
         self.sides = [subspace.side for subspace in self.subspaces]
