@@ -39,6 +39,8 @@ PRIOR_DIGITS = 20
 HEAD_START = 2
 # A step of the rational Krylov method fills about this share of the lanes.
 FILLED = 0.75
+# A sweep through a network waits for memory, and takes this many times as long for each entry.
+NETWORK_WORK = 5
 # Without Numba the kernels' formulas take this many times as long.
 FORMULA_WORK = 20
 # The bytes that the lanes of an iteration and its cycle take for each row.
@@ -204,7 +206,7 @@ class Jacobi(Iterative):
         size, entries = self.pencil.rows.total, structure_of(self.pencil).entries
         return Costs(
             setup=0,
-            column=self._column_work(3 * entries + 30 * size + 3e5),
+            column=self._column_work(4 * entries + 40 * size + 3e5),
             kept=0,
             passing=iteration_bytes(self.pencil),
             shared=(4 + self.pencil.dtype.itemsize) * (entries + 2 * size) + self._code_bytes,
@@ -234,13 +236,14 @@ class Multigrid(Iterative):
     def costs(self) -> Costs:
         pencil, words = self.pencil, 1 if self.pencil.real else 2
         size, entries = pencil.rows.total, max(pencil.matrix.nnz, pencil.rows.total)
-        stored = (1.5 if pencil.hermitian else 2.4) * entries
+        stored = (1.5 if pencil.hermitian else 3.5) * entries
         if self._built and isinstance(self._built.inverse, Hierarchy):
             stored = sum(level.entries for level in self._built.inverse.levels)
         copies = 1 if pencil.mass is None else 2
+        entry_work = copies**0.5 * (NETWORK_WORK if structure_of(pencil).is_network else 1)
         return Costs(
             setup=0,
-            column=self._column_work(copies**0.5 * (2 * stored + entries) + 50 * size + 2e6),
+            column=self._column_work(entry_work * (2 * stored + entries) + 70 * size + 2e6),
             kept=0,
             passing=iteration_bytes(self.pencil),
             shared=self._code_bytes
@@ -251,7 +254,7 @@ class Multigrid(Iterative):
         return 0.0 if self._built else 150 * self.pencil.matrix.nnz + kernel.START_WORK
 
     def _expected_rate(self) -> float:
-        return 1.5 if self.pencil.hermitian else 1.8
+        return 1.5
 
     def _inverse(self, matrix: sp.csr_array, mass: Mass, packing: Packing) -> Preconditioner:
         scales = Scales.of(matrix, mass)

@@ -26,6 +26,9 @@ NEGLIGIBLE = 0.1
 SCATTERED = 0.35
 # That share is taken from about this many aggregates.
 SAMPLED_AGGREGATES = 2000
+# Ruge and Stüben's second pass more than halves the iterations on a flow in the plane, whose rows have up to this many
+# entries. In space it fills the coarse levels in, so it also ends at the second figure.
+PLANAR_ROW, DENSE_ROW = 10, 34
 # A matrix is worked on this many entries at a time.
 PIECE_ENTRIES = 250_000
 
@@ -35,15 +38,17 @@ def coarsening_for(matrix: sp.csr_array, hermitian: bool) -> Coarsen:
     nodes = nodes_of(matrix)
     node_size = nodes.shape[1] if nodes.flags.c_contiguous else 1
     classical = not np.iscomplexobj(matrix) and not hermitian and node_size == 1
-    return classical_step if classical else partial(aggregation_step, node_size=node_size, hermitian=hermitian)
+    if classical:
+        return partial(classical_step, second_pass=matrix.nnz <= PLANAR_ROW * matrix.shape[0])
+    return partial(aggregation_step, node_size=node_size, hermitian=hermitian)
 
 
-def classical_step(matrix: sp.csr_array) -> sp.csr_array | None:
+def classical_step(matrix: sp.csr_array, second_pass: bool) -> sp.csr_array | None:
     """The prolongation of one step of Ruge and Stüben's coarsening; `None` if nothing is strongly linked."""
     from pyamg import classical, strength  # slow to import, and small problems factorise
 
     links = strength.classical_strength_of_connection(matrix, theta=0.25, norm="min")
-    coarse = classical.split.RS(links)
+    coarse = classical.split.RS(links, second_pass=second_pass and matrix.nnz <= DENSE_ROW * matrix.shape[0])
     return (
         sp.csr_array(classical.interpolate.direct_interpolation(matrix, links, coarse))
         if 0 < coarse.sum() < len(coarse)

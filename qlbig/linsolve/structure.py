@@ -36,6 +36,11 @@ class Structure:
     symmetric: bool
 
     @property
+    def is_network(self) -> bool:
+        """Whether one level holds so much of the graph that no numbering brings neighbours together."""
+        return 8 * self.width > self.size
+
+    @property
     def fill(self) -> int:
         """The entries of L and U under a minimum-degree ordering, fitted to 2-D and 3-D meshes."""
         density = math.sqrt(max(self.entries / self.size / 5, 1))

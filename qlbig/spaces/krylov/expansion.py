@@ -31,8 +31,9 @@ WEAKER_THAN_STRONGEST = 0.03
 WEAKER_THAN_TARGET = 0.3
 # The data's directions all enter the first basis, down to this share of the residual that is asked for.
 FIRST_STEP_SHARE = 1e-3
-# An inexact solve may leave this share of the residual that is asked for, but must always gain a digit or two.
-INNER_SHARE = 0.3
+# An inexact solve may leave this share of the residual that is asked for, but must always gain a digit or two. Where
+# the pencil is not Hermitian, what it leaves comes back as further directions sooner.
+HERMITIAN_INNER_SHARE, INNER_SHARE = 0.3, 0.05
 LOOSEST_INNER = 0.02
 # Solutions for more poles than this, on one direction, would be too nearly dependent for inexact solves.
 MOST_POLES = 4
@@ -171,7 +172,8 @@ def _solutions(expansion: Expansion, target: float, spare: float) -> tuple[list[
     """In blocks, with the seconds that the solver took. The last pole serves only the directions that find a lane."""
     subspace, directions = expansion.subspace, expansion.directions
     solver, probe, block = subspace.solver, subspace.probe, subspace.side.vectors(directions.coefficients)
-    count, tolerances = block.shape[1], np.minimum(INNER_SHARE * target / directions.strengths, LOOSEST_INNER)
+    share = HERMITIAN_INNER_SHARE if subspace.side.pencil.hermitian else INNER_SHARE
+    count, tolerances = block.shape[1], np.minimum(share * target / directions.strengths, LOOSEST_INNER)
     plain = np.repeat([shift for shift in expansion.shifts if subspace.is_plain(shift)], count)
     others = np.repeat([shift for shift in expansion.shifts if not subspace.is_plain(shift)], count)
     needed = min(len(plain), POLES_PER_STEP * count)
