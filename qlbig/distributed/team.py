@@ -26,6 +26,7 @@ from threadpoolctl import ThreadpoolController
 from qlbig import errors
 from qlbig.errors import InputError, QlbigError
 from qlbig.runtime import threads
+from qlbig.runtime.limits import cgroup_cores
 from qlbig.runtime.rows import Rows, chunks
 
 # Seconds that a failed rank waits for the others before it aborts. Either way the job ends with the same message.
@@ -57,6 +58,8 @@ class Team:
         self.neighbours = machine.size
         cores = set(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
         self._cores = max(1, len(cores) // sum(bool(cores & other) for other in machine.allgather(cores)))
+        if quota := cgroup_cores():
+            self._cores = max(1, min(self._cores, quota // self.neighbours))
         machine.Free()
         self._blas = ThreadpoolController().select(user_api="blas")
         self._inside = False

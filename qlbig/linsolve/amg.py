@@ -151,7 +151,7 @@ class Iterative(Backend):
     ) -> Lanes:
         shares = built.packing.shares
         width = lane_count(kind) if shares.compiled and kernel.can_compile() else len(shifts)
-        lane_shifts = np.resize(shifts if kind is complex else shifts.real, (1, width)).astype(kind)
+        lane_shifts: Lanes = np.resize(shifts if kind is complex else shifts.real, (1, width)).astype(kind)
         methods = [LaneSystems.bicgstab]
         if self._system.hermitian and not shifts.imag.any():
             methods.insert(0, LaneSystems.conjugate_gradients)  # which may fail if the matrix is indefinite

@@ -12,9 +12,10 @@ from qlbig.linsolve.amg import Jacobi, Multigrid
 from qlbig.linsolve.base import Backend, BringsBackend, Costs, Direct
 from qlbig.linsolve.custom import Custom, Factory
 from qlbig.linsolve.pardiso import Pardiso
+from qlbig.linsolve.rslab_library import library
 from qlbig.linsolve.structure import structure_of
 from qlbig.linsolve.superlu import SuperLU
-from qlbig.linsolve.supernodal import Supernodal, library
+from qlbig.linsolve.supernodal import Supernodal
 from qlbig.matrices.pencil import Pencil
 
 BACKENDS: dict[str, type[Backend]] = {
@@ -75,7 +76,7 @@ def choose_factorisation(pencil: Pencil, linear_solver: str | Factory, columns: 
 
 def direct_backend(pencil: Pencil) -> Direct:
     """The best back end that is installed for factorising a sparse pencil. PARDISO measures slower than rslab."""
-    return Supernodal(pencil) if library() else SuperLU(pencil)
+    return Supernodal(pencil) if library(pencil.rows.total) else SuperLU(pencil)
 
 
 def cheapest(backends: list[Backend], columns: int, room: float, digits: float = DIGITS) -> Backend:

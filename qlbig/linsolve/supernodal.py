@@ -7,13 +7,11 @@ then by SuperLU. A matrix with zeros on its diagonal gets delayed pivots from th
 
 from __future__ import annotations
 
-import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +19,7 @@ import scipy.sparse as sp
 
 from qlbig.errors import InputError
 from qlbig.linsolve.base import Costs, Direct, Factors, aligned, mass_of, shifted
+from qlbig.linsolve.rslab_library import Unavailable, guarded, library, thread_count
 from qlbig.linsolve.structure import structure_of
 from qlbig.linsolve.superlu import SuperLU
 from qlbig.matrices.pencil import Pencil, multiply
@@ -44,24 +43,10 @@ DISSECTION_SAVES = 2.0
 SERIAL_SOLVES = 2**62
 # Wider blocks are hardly faster for each column, and the factors would keep the workspace.
 SOLVE_COLUMNS = 8
+# Ordering takes up to this many bytes for each entry of the matrix.
+ORDERING_BYTES = 200
 # The library's code and its threads' first pages, and the work of fetching them.
 LIBRARY_BYTES, START_WORK = 16 * 2**20, 3e7
-
-_first_user: int | None = None
-
-
-def library() -> ModuleType | None:
-    """rslab, unless it is missing, or this process was forked from one that used it and has lost its threads."""
-    global _first_user
-    try:
-        import rslab
-    except ImportError:
-        return None
-    if _first_user is None:
-        _first_user = os.getpid()
-        if rslab.log_level() == "warning":  # its default; what it would warn of is handled here
-            rslab.set_log_level("error")
-    return rslab if _first_user == os.getpid() else None
 
 
 @dataclass(frozen=True)
@@ -77,8 +62,11 @@ class Supernodal(Direct):
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil)
-        if not (found := library()):
-            raise InputError("linear_solver='rslab' needs `pip install rslab`, and cannot run in a forked process")
+        if not (found := library(pencil.rows.total)):
+            raise InputError(
+                "linear_solver='rslab' needs `pip install rslab`, and cannot run in a forked process, "
+                "or under a tight `ulimit -v` or limit on threads"
+            )
         self._rslab = found
         self._structure = structure_of(pencil)
         self._saddle = not pencil.matrix.diagonal().all()
@@ -118,6 +106,12 @@ class Supernodal(Direct):
         self._analysis = None
 
     def analyse(self) -> None:
+        try:
+            self._analyse()
+        except Unavailable:
+            self._superlu = self._superlu or SuperLU(self.pencil)
+
+    def _analyse(self) -> None:
         with self._analysing:
             if self._analysis is not None:
                 return
@@ -135,7 +129,7 @@ class Supernodal(Direct):
 
     def factorise(self, shift: complex) -> Factors:
         for attempt in (self._with_shared_analysis, self._with_delayed_pivots) if library() else ():
-            with suppress(RuntimeError, ValueError):  # a pivot has vanished
+            with suppress(RuntimeError, ValueError):  # a pivot has vanished, or rslab is unavailable
                 if found := self._if_accurate(attempt(shift), shift):
                     return found
         superlu = self._superlu or SuperLU(self.pencil)
@@ -145,7 +139,8 @@ class Supernodal(Direct):
 
     def with_values(self, pencil: Pencil) -> Direct:
         self.analyse()
-        assert self._analysis is not None
+        if self._analysis is None:
+            return SuperLU(pencil)
         twin: Any = super().with_values(pencil)
         matrix, mass = self._by_columns(pencil)
         twin._analysis = self._analysis[0], matrix.data, mass
@@ -161,26 +156,33 @@ class Supernodal(Direct):
         return saved > (DISSECTION_WORK - MINIMUM_FILL_WORK) * self._structure.links
 
     def _analysed_by(self, ordering: str, pattern: sp.csc_array, path: str) -> rslab.LdltSymbolic | rslab.LuSymbolic:
-        symbolic = self._rslab.analyze(
-            pattern, path, ordering=ordering, delayed_pivots=self._saddle, **self._settings()
-        )
+        with guarded(self._structure.size, self.costs().shared + ORDERING_BYTES * pattern.nnz):
+            symbolic = self._rslab.analyze(
+                pattern, path, ordering=ordering, delayed_pivots=self._saddle, **self._settings()
+            )
         self._fill = Fill(symbolic.factor_nnz / self._triangles, symbolic.estimate_memory()["factor_flops"])
         return symbolic
 
     def _settings(self) -> dict[str, int]:
-        return {"threads": max(self.threads, threads.count()), "solve_par_min_work": SERIAL_SOLVES}
+        return {"threads": thread_count(max(self.threads, threads.count())), "solve_par_min_work": SERIAL_SOLVES}
 
     def _with_shared_analysis(self, shift: complex) -> rslab.Ldlt | rslab.Lu:
-        self.analyse()
+        self._analyse()
         assert self._analysis is not None
         symbolic, matrix, mass = self._analysis
         values = matrix + shift * mass
-        # Rust ends the process where memory is refused, so NumPy asks for as much first, and raises instead.
-        np.empty((self.costs().kept + self.costs().passing) * values.itemsize // self.pencil.dtype.itemsize, np.uint8)
-        return symbolic.factor(values, threads=self._settings()["threads"])
+        with guarded(self._structure.size, self._factor_bytes(shift)):
+            return symbolic.factor(values, threads=self._settings()["threads"])
 
     def _with_delayed_pivots(self, shift: complex) -> rslab.Lu:
-        return self._rslab.lu(shifted(self.pencil, shift), delayed_pivots=True, **self._settings())
+        matrix = shifted(self.pencil, shift)
+        # This takes an analysis of its own, and both triangles.
+        with guarded(self._structure.size, self.costs().shared + 2 * self._factor_bytes(shift)):
+            return self._rslab.lu(matrix, delayed_pivots=True, **self._settings())
+
+    def _factor_bytes(self, shift: complex) -> int:
+        costs, words = self.costs(), 2 if self.pencil.real and isinstance(shift, complex) else 1
+        return words * (costs.kept + costs.passing)
 
     def _if_accurate(self, factors: rslab.Ldlt | rslab.Lu, shift: complex) -> Factors | None:
         """The factors as they are, or with a step of refinement, if that is enough."""

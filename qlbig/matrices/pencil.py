@@ -31,6 +31,8 @@ THREADED_NONZEROS = 500_000
 CACHED_ENTRIES = 200_000
 # From this many entries on, a run's products repay loading the kernels.
 KERNEL_ENTRIES = 200_000
+# Their code and a renumbered copy of the pencil may take this share of the free memory.
+KERNEL_SHARE = 0.3
 
 
 class Projector(Protocol):
@@ -61,11 +63,13 @@ class Pencil:
         given: The same in the caller's units, for the caller's own shifted solver.
         names: What error messages call them.
         original: The pencil in the caller's units, of which this is diag(row_scales) · original · diag(state_scales).
+        uses_kernels: Whether products do.
         projector: Where only the finite eigenvalues take part.
     """
 
     row_scales: Scales = None
     state_scales: Scales = None
+    uses_kernels = False
     _original: Pencil | None = None
 
     def __init__(
@@ -148,11 +152,11 @@ class Pencil:
         """Of a sparse pencil."""
         return Renumbered(self.matrix, self.mass, self.original._order)
 
-    @cached_property
-    def uses_kernels(self) -> bool:
-        """For its products with blocks."""
+    def consider_kernels(self, room: Callable[[], float]) -> None:
+        """Use them for products if a run's many repay that, and they take little of the bytes that `room` gives."""
         entries = sum(part.nnz for part in self.parts if is_sparse(part))
-        return self.sparse and entries >= KERNEL_ENTRIES and kernel.can_compile()
+        if self.sparse and entries >= KERNEL_ENTRIES and kernel.can_compile():
+            self.uses_kernels = kernel.bytes_to_come() + (4 + self.dtype.itemsize) * entries <= KERNEL_SHARE * room()
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         return self.products(["matrix"], block)

@@ -103,7 +103,7 @@ class Renumbered:
         stack = recycling.empty((rows.stop - rows.start, 2 * rank + data.shape[1]), dtype)
         stack[:, 2 * rank :] = data[own]
         if self.mass is None:
-            stack[:, rank : 2 * rank] = factor[own] if self.order is None else _taken(factor, own)
+            stack[:, rank : 2 * rank] = factor[own] if isinstance(own, slice) else _taken(factor, own)
         needed = None if self.order is None else self.order[_narrow(parts)]
         for columns in chunks(slice(0, rank), GATHERED_COLUMNS):
             source = factor[:, columns] if needed is None else _taken(factor[:, columns], needed)

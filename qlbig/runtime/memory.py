@@ -10,6 +10,7 @@ from pathlib import Path
 import psutil
 
 from qlbig.runtime import recycling
+from qlbig.runtime.limits import cgroup_memory, text_of
 from qlbig.runtime.rows import Rows
 
 # Readings are rounded to this, so that the plan, and with it the result, does not follow the allocator's whims.
@@ -52,7 +53,7 @@ class Budget:
     def _share(cls, baseline: int, processes: int) -> Budget:
         """A job's limit covers what its processes hold; the machine's free memory comes on top of that."""
         machine = (psutil.virtual_memory().available // processes + resident()) // QUANTUM * QUANTUM
-        job = cgroup_limit()
+        job = cgroup_memory()
         if job is not None and job // processes < machine:
             return cls(job // processes, baseline, "the job's memory limit")
         return cls(machine, baseline, "the machine's free memory")
@@ -73,7 +74,7 @@ def peak_resident() -> int:
     """The most that the process has held so far, in bytes."""
     if sys.platform == "win32":
         return int(psutil.Process().memory_info().peak_wset)
-    for line in _text(Path("/proc/self/status")).splitlines():
+    for line in text_of(Path("/proc/self/status")).splitlines():
         if line.startswith("VmHWM:"):  # Linux's ru_maxrss starts from the parent process's peak
             return int(line.split()[1]) * 1024
     import resource
@@ -97,30 +98,9 @@ def keep_heaps_short() -> None:
         set_option(M_TRIM_THRESHOLD, ALLOCATOR_SLACK // 8)
 
 
-def cgroup_limit(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int | None:
-    """The tightest memory limit of this process's control group and its ancestors, in version 1 or 2."""
-    limits = []
-    for line in _text(membership).splitlines():
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, file = (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
-        relative = Path(group.lstrip("/"))
-        readings = [_text(mount / folder / file).strip() for folder in (relative, *relative.parents)]
-        limits += [int(reading) for reading in readings if reading.isdecimal()]
-    return min(limits, default=None)
-
-
 def bytes_text(size: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB", "TB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.3g} PB"
-
-
-def _text(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""

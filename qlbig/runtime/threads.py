@@ -18,6 +18,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded before the controller looks for libraries)
 from threadpoolctl import LibController, ThreadpoolController
 
+from qlbig.runtime.limits import cgroup_cores
 from qlbig.runtime.recycling import recycling
 
 Item = TypeVar("Item")
@@ -32,9 +33,9 @@ def _blas() -> list[LibController]:
 
 
 def allowed_threads() -> int:
-    """The least of the CPU affinity, Slurm's allocation and the user's limit on BLAS, such as OMP_NUM_THREADS."""
+    """The least of the CPU affinity, a container's quota, Slurm's allocation and the user's limit on BLAS."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    limits += _variables("SLURM_CPUS_PER_TASK") + getattr(_local, "limits", [])
+    limits += _quota() + _variables("SLURM_CPUS_PER_TASK") + getattr(_local, "limits", [])
     return max(1, min(limits + _serial_blas.user_limits()))
 
 
@@ -61,6 +62,11 @@ def _variables(*names: str) -> list[int]:
     """The first of these environment variables that is a count. OpenMP takes a list, by depth of nesting."""
     texts = (os.environ.get(name, "").partition(",")[0].strip() for name in names)
     return [int(text) for text in texts if text.isdecimal() and int(text)][:1]
+
+
+@functools.cache
+def _quota() -> list[int]:
+    return [cores] if (cores := cgroup_cores()) else []
 
 
 def _counts() -> list[int]:

@@ -11,6 +11,7 @@ from qlbig.linsolve.base import Direct, singular_mass
 from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.pencil import SAME_TO_ROUNDING, Pencil
 from qlbig.options import Options
+from qlbig.runtime.memory import Budget
 from qlbig.spaces.base import balanced_pencils
 from qlbig.spectra.guess import estimate_spectrum
 from qlbig.spectra.poles import Poles, expected_solves, first_poles
@@ -47,6 +48,8 @@ class SylvesterOperator:
         self.exactly_mirrored = distance == 0
         self.pencils = (left, left if self.exactly_mirrored and left.real else right)
         self.distinct = [left] if distance <= SAME_TO_ROUNDING else [left, right]
+        for pencil in dict.fromkeys([*self.distinct, *(each.original for each in self.distinct)]):
+            pencil.consider_kernels(lambda: Budget.now(options.max_memory).room)
         self.spectra = [estimate_spectrum(pencil) for pencil in self.distinct]
         self.eigenvalue_scale = self.spectra[0].highest + self.spectra[-1].highest
         norms = [_norms(pencil) for pencil in self.distinct]

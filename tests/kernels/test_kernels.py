@@ -17,15 +17,13 @@ KERNELS = {name: each for module in (blocks, sparse) for name, each in vars(modu
 
 
 def arguments_for(name, generator, kind):
-    """As the solvers give them: "real" has no sparse mass, and "shifted" a real pencil with complex shifts."""
-    is_complex = kind != "real"
+    """As the solvers give them. Real pencils with a mass, and with complex shifts, are tested in whole solves."""
+    is_complex = kind == "complex"
     double = np.dtype(complex if is_complex else float)
     single, width = np.dtype(np.complex64 if is_complex else np.float32), lane_count(double)
 
     def values(count, dtype):
-        return random_array(generator, (count,), kind == "complex").astype(
-            dtype if kind == "complex" else np.finfo(dtype).dtype
-        )
+        return random_array(generator, (count,), is_complex).astype(dtype)
 
     def lanes(dtype, rows=SIZE + GHOSTS):
         return random_array(generator, (rows, width), is_complex).astype(dtype)
@@ -34,7 +32,7 @@ def arguments_for(name, generator, kind):
         rows, columns = np.indices((SIZE, SIZE + GHOSTS))
         matrix = sp.csr_array((generator.random(rows.shape) < 0.02) & allowed(rows, columns), dtype=float)
         matrix.data = values(matrix.nnz, dtype)
-        return Entries.of(matrix, values(matrix.nnz, dtype) / 10 if with_mass else None)
+        return Entries.of(matrix, values(matrix.nnz, dtype) / 10 if with_mass else None, scattered=is_complex)
 
     lower = entries(lambda rows, columns: (columns >= FIRST) & (columns < rows), single)
     upper = entries(lambda rows, columns: (columns > rows) & ((columns < LAST) | (columns >= SIZE)), single)
@@ -45,6 +43,11 @@ def arguments_for(name, generator, kind):
     whole, plain = entries(lambda *_: True, double), entries(lambda *_: True, single, with_mass=False)
     return {
         "multiply": (plain, lanes(single), lanes(single)),
+        "multiply_columns": (
+            entries(lambda rows, columns: columns < SIZE, double, False),
+            block,
+            block[::-1].copy("F"),
+        ),
         "add_product": (plain, lanes(single), lanes(single)),
         "shifted_product": (
             whole,
@@ -67,7 +70,7 @@ def arguments_for(name, generator, kind):
     }[name]
 
 
-@pytest.mark.parametrize("kind", ["real", "shifted", "complex"])
+@pytest.mark.parametrize("kind", ["real", "complex"])
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_loop_equals_its_formula(name, kind):
     given = arguments_for(name, np.random.default_rng(0), kind)
@@ -76,7 +79,7 @@ def test_a_loop_equals_its_formula(name, kind):
     KERNELS[name](FIRST, LAST, *by_formula, compiled=False)
     arrays = [each for each in zip(given, by_loop, by_formula, strict=True) if isinstance(each[0], np.ndarray)]
     assert any(not np.array_equal(before, after) for before, after, _ in arrays)
-    in_double = name in ("shifted_product", "pack", "unpack", "inner", "advance")
+    in_double = name in ("shifted_product", "multiply_columns", "pack", "unpack", "inner", "advance")
     for _, found, expected in arrays:
         tolerance = 1e-13 if in_double and np.result_type(found, float) == found.dtype else 1e-5
         assert np.abs(found - expected).max() <= tolerance * np.abs(expected).max()

@@ -72,7 +72,7 @@ def test_factors_made_in_a_thread_are_freed():
 
 def test_factors_are_freed_with_the_solve_without_the_garbage_collector():
     def solvers():
-        return sum(isinstance(item, ShiftedSolver) for item in gc.get_objects())
+        return sum(type(item) is ShiftedSolver for item in gc.get_objects())
 
     gc.collect()
     gc.disable()

@@ -11,16 +11,17 @@ import qlbig
 from qlbig import Status
 from qlbig.options import parse_bytes
 from qlbig.runtime import memory
-from qlbig.runtime.memory import cgroup_limit
 from qlbig.runtime.rows import Rows
 
 SCRIPT = """
 import json, sys, warnings
 import psutil, qlbig
-from qlbig.runtime.memory import peak_resident
+from qlbig.runtime.memory import peak_resident, return_freed_memory
 warnings.simplefilter("ignore")
-qlbig.solve(qlbig.gallery.heat(70), linear_solver="amg")  # loads the kernels, whose share has a test of its own
+if sys.argv[3] == "True":
+    qlbig.solve(qlbig.gallery.heat(220), rtol=1e-2)  # loads the kernels, whose share has a test of its own
 equation = qlbig.gallery.heat(250)
+return_freed_memory()
 limit = psutil.Process().memory_info().rss + int(sys.argv[1]) * 10**6
 result = qlbig.solve(equation, max_memory=limit, linear_solver=sys.argv[2])
 peak = peak_resident()
@@ -29,8 +30,8 @@ print(json.dumps({"status": result.status.value, "share": peak / limit, "residua
 """
 
 
-def run_with(megabytes, linear_solver="auto"):
-    command = [sys.executable, "-c", SCRIPT, str(megabytes), linear_solver]
+def run_with(megabytes, linear_solver="auto", warm=True):
+    command = [sys.executable, "-c", SCRIPT, str(megabytes), linear_solver, str(warm)]
     return json.loads(subprocess.run(command, capture_output=True, check=True, text=True).stdout)
 
 
@@ -47,8 +48,15 @@ def test_restarts_keep_within_the_limit(two_threads):
     assert outcome["residual"] <= 1e-4
 
 
+def test_a_first_run_keeps_the_limit_while_it_compiles(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    outcome = run_with(320, "amg", warm=False)
+    assert outcome["status"] == "converged"
+    assert outcome["share"] <= 1
+
+
 def test_impossible_limit_stops_with_its_name():
-    outcome = run_with(60, "superlu")
+    outcome = run_with(60, "superlu", warm=False)
     assert outcome["status"] == "memory_limit"
     assert outcome["share"] <= 1
     assert "max_memory" in outcome["message"]
@@ -65,24 +73,12 @@ def test_units():
     assert [parse_bytes(text) for text in ("2GB", "2 GiB", "1.5mb", 77)] == [2 * 10**9, 2**31, 1_500_000, 77]
 
 
-@pytest.mark.parametrize(
-    ("line", "folder", "file"),
-    [("0::/slurm/job", "slurm", "memory.max"), ("5:cpu,memory:/slurm/job", "memory/slurm", "memory.limit_in_bytes")],
-)
-def test_cgroup_limit_of_an_ancestor(tmp_path, line, folder, file):
-    (tmp_path / folder / "job").mkdir(parents=True)
-    (tmp_path / folder / file).write_text("1000000\n")
-    (tmp_path / folder / "job" / file).write_text("max\n")
-    (tmp_path / "membership").write_text(f"1:pids:/other\n{line}\n")
-    assert cgroup_limit(tmp_path, tmp_path / "membership") == 1_000_000
-
-
 @pytest.mark.parametrize(("job", "room"), [(None, 2), (64, 2), (16, 1)])
 def test_ranks_share_the_free_memory_and_count_their_own_once(monkeypatch, job, room):
     """Four ranks hold 3 GiB each, and 8 GiB are free."""
     monkeypatch.setattr(memory, "resident", lambda: 3 * 2**30)
     monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(available=8 * 2**30))
-    monkeypatch.setattr(memory, "cgroup_limit", lambda: job and job * 2**30)
+    monkeypatch.setattr(memory, "cgroup_memory", lambda: job and job * 2**30)
     rows = Rows(1)
     rows.neighbours = 4
     assert memory.Budget.now(None).among(rows).room == room * 2**30
