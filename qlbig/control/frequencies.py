@@ -82,7 +82,8 @@ def clear_of(kept: np.ndarray, frequencies: np.ndarray, stable: Dynamics) -> np.
         return frequencies
     slowest = np.abs(as_rates(stable.poles(), stable.discrete)).min() if len(stable.A) else 1.0
     distance = (min(slowest, 1.0) if stable.discrete else slowest) / GRID_MARGIN
-    for rate in sorted(as_rates(kept, stable.discrete), key=np.imag):
+    turns = [-2j * np.pi, 0, 2j * np.pi] if stable.discrete else [0]
+    for rate in sorted(np.add.outer(as_rates(kept, stable.discrete), turns).ravel(), key=np.imag):
         frequencies = np.where(np.abs(1j * frequencies - rate) < distance, rate.imag + distance, frequencies)
     return frequencies
 
