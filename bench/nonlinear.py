@@ -61,21 +61,28 @@ def measure(f: str, points: int) -> dict[str, Any]:
 
 
 def several_terms(points: int) -> dict[str, Any]:
-    """Three nonlinear terms against three linear ones with the same matrices, so that M and the Nᵢ are the same."""
+    """Three nonlinear terms against three linear ones with the same matrices, so that M and the Nᵢ are the same.
+
+    Each is solved twice and the shorter time counts, as the first solve of a process also loads its libraries.
+    """
     base = qlbig.gallery.heat(points)
     c, d = base.C.left[:, 0], base.D.left
     C = [base.C, qlbig.LowRank(d[:, 0]), qlbig.LowRank(d[:, -1] + c)]
-    names, report = {"v": c / np.linalg.norm(c), "u": d[:, 0] / np.linalg.norm(d[:, 0])}, {}
-    for label, f in SEVERAL.items():
+    names = {"v": c / np.linalg.norm(c), "u": d[:, 0] / np.linalg.norm(d[:, 0])}
+    report = {label: {"seconds": np.inf, "right": True} for label in SEVERAL}
+    for label, f in 2 * list(SEVERAL.items()):
         result = qlbig.solve(replace(base, C=C, f=f, names=names))
         X = result.X
         values = np.linalg.eigvals(X.core @ (X.right.T @ X.left)).real
         v, u = (names[name] @ X.left @ X.core @ (names[name] @ X.right) for name in "vu")
         exact = [values.sum(), v, u] if label == "linear" else [np.tanh(values).sum(), np.sum(values**2), np.sin(u)]
         right = bool(result.converged and np.allclose(result.sigma, exact, rtol=1e-9, atol=0))
-        report[label] = {"seconds": result.seconds, "sigma": result.sigma.tolist(), "right": right}
+        report[label] = {
+            "seconds": min(result.seconds, report[label]["seconds"]),
+            "right": right and report[label]["right"],
+        }
         print(f"three {label:9} terms {result.seconds:6.2f} s  σ = {result.sigma}" + ("" if right else "  WRONG"))
-        del result, X  # or the second solve would run beside the first one's bases
+        del result, X  # or the next solve would run beside this one's bases
     print(f"ratio {report['nonlinear']['seconds'] / report['linear']['seconds']:.2f} (goal {SEVERAL_GOAL})")
     return report
 

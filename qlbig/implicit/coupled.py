@@ -51,7 +51,7 @@ class Coupled(Model):
     ) -> None:
         super().__init__(span, options)
         self.alone, self.linear = alone, [f.linear for f in functionals]
-        self.terms = [_term(f, index, span, options) for index, f in enumerate(functionals)]
+        self.terms = [term_for(f, index, span, options) for index, f in enumerate(functionals)]
         self.sampled = any(term.sampled for term in self.terms)
 
     def roots(self, every: bool) -> list[Root]:
@@ -217,7 +217,9 @@ class _Anchored(InnerOuter, Term):
         return str(self._sampler)
 
 
-def _term(f: Functional, index: int, span: Span, options: Options) -> _Tabulated | _Anchored:
+def term_for(f: Functional, index: int, span: Span, options: Options) -> _Tabulated | _Anchored:
+    """For an f that `model_for` accepts."""
+
     def of_number(outer: Functional) -> Callable[[complex], complex]:
         scalar, frame = outer.scalar_equation(options), DenseFrame((1, 1))
         return lambda t: scalar.value(frame, np.array([[t]]))
@@ -234,5 +236,5 @@ def _term(f: Functional, index: int, span: Span, options: Options) -> _Tabulated
             return _Anchored(span, options, index, Psi(lambda nodes: factor * nodes**p), f.offset, None)
         case TraceInverse(_factor=factor):
             return _Anchored(span, options, index, Psi(lambda nodes: factor / nodes), None, None)
-    assert isinstance(f, TraceOfFunction)  # `model_for` has refused any other
+    assert isinstance(f, TraceOfFunction)
     return _Anchored(span, options, index, Psi.of(f.psi), f.offset, f.weight)

@@ -21,7 +21,7 @@ from qlbig.functionals.frame import DenseFrame, Frame
 from qlbig.functionals.linear import Trace
 from qlbig.functionals.trace_of_function import TraceOfFunction
 from qlbig.implicit.choice import model_for
-from qlbig.implicit.coupled import Coupled
+from qlbig.implicit.coupled import term_for
 from qlbig.implicit.inner_outer import InnerOuter
 from qlbig.implicit.matrix import ImplicitMatrix
 from qlbig.implicit.model import Span
@@ -206,7 +206,7 @@ def _implicit(parts: list[ImplicitMatrix]) -> tuple[np.ndarray, Maker]:
         if len(span.N) == 1:
             alone = model(span, options)
             return alone.rough, isinstance(alone, InnerOuter)
-        term = Coupled(span, options, [f] * len(span.N), [model] * len(span.N)).terms[index]
+        term = term_for(f, index, span, options)
         return term.at, isinstance(term, InnerOuter)
 
     return np.where(span.natural > 0, span.natural, 1.0), make
