@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from bench import report
+from bench import against, report
 from bench.cases import FULL, QUICK, RELEASE, Case, shared_folder
 from bench.process import measure, unpack
 from bench.report import Record
@@ -26,6 +26,8 @@ MARGIN, LEAST_SECONDS = 1.2, 6.0
 
 def main() -> int:
     options = _arguments()
+    if options.against:
+        return _compare(options)
     options.output.mkdir(parents=True, exist_ok=True)
     stem = options.output / ("scaling-quick" if options.quick else "scaling")
     records: list[Record] = []
@@ -48,12 +50,38 @@ def main() -> int:
     return 1 if any("failure" in run for _, _, run in runs) else 0
 
 
+def _compare(options: argparse.Namespace) -> int:
+    print(against.HEADER)
+    outcomes = []
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        unpack(options.against, scratch)
+        if not (scratch / "qlbig").is_dir():
+            sys.exit(f"this checkout's git history has no commit {options.against}")
+        for case in _cases(options):
+            run = partial(_run_job, case, scratch, options.rtol)
+
+            def own(run: Callable[..., Record] = run, case: Case = case) -> Record:
+                return _judged(_warm(partial(run, "qlbig", 0.0, options.linear_solver)), case, options.rtol)
+
+            run("make")
+            row, succeeded = against.compared(
+                case, own, partial(run, "release"), 1 if options.quick else against.ROUNDS
+            )
+            outcomes.append(succeeded)
+            print(row, flush=True)
+        if not options.only:
+            print(against.import_row(scratch))
+    return 0 if all(outcomes) else 1
+
+
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("problems", nargs="*", type=Path, help="your own problem files, one for each size")
     parser.add_argument("--quick", action="store_true", help="small cases, once each, to check the answers")
     parser.add_argument("--only", action="append", default=[], metavar="CASE", help="a case to run; may be repeated")
     parser.add_argument("--whole", action="store_true", help="run every case and reference, each to its end")
+    parser.add_argument("--against", metavar="COMMIT", help="compare with this commit, and with nothing else")
     parser.add_argument("--no-peers", action="store_true", help="run qlbig alone")
     parser.add_argument("--linear-solver", default="auto", help="for qlbig, but not for the release")
     parser.add_argument("--rtol", type=float, default=1e-8)
@@ -63,7 +91,7 @@ def _arguments() -> argparse.Namespace:
 
 def _cases(options: argparse.Namespace) -> list[Case]:
     own = [Case(path, others=("pymor", "scipy")) for path in options.problems]
-    cases = own or (QUICK if options.quick else FULL)
+    cases = own or (QUICK if options.quick else against.CASES if options.against else FULL)
     wanted = {name.replace(" ", "") for name in options.only}
     if unknown := wanted - {case.name.replace(" ", "") for case in cases}:
         sys.exit(f"no case is named {', '.join(sorted(unknown))}; there are {', '.join(case.name for case in cases)}")
@@ -78,24 +106,32 @@ def _cases(options: argparse.Namespace) -> list[Case]:
     return cases
 
 
-def _run_case(case: Case, scratch: Path, options: argparse.Namespace) -> Record:
-    def run(name: str, limit: float = 0.0, linear_solver: str = "auto") -> Record:
-        job = {"case": case, "scratch": scratch, "rtol": options.rtol, "limit": limit, "linear_solver": linear_solver}
-        (scratch / "job").write_bytes(pickle.dumps(job))
-        started, measured = time.time(), measure(["bench.worker", name, scratch / "job"])
-        if measured.output is None:
-            return (
-                {"seconds": limit, "stopped": True}
-                if measured.status == -signal.SIGALRM
-                else {"failure": measured.errors}
-            )
-        until = measured.output.pop("ended", started) - started  # the check comes after that
-        return measured.output | {"trace": [point for point in measured.trace if point[0] <= until]}
+def _run_job(
+    case: Case, scratch: Path, rtol: float, name: str, limit: float = 0.0, linear_solver: str = "auto"
+) -> Record:
+    job = {"case": case, "scratch": scratch, "rtol": rtol, "limit": limit, "linear_solver": linear_solver}
+    (scratch / "job").write_bytes(pickle.dumps(job))
+    started, measured = time.time(), measure(["bench.worker", name, scratch / "job"])
+    if measured.output is None:
+        stopped = measured.status == -signal.SIGALRM
+        return {"seconds": limit, "stopped": True} if stopped else {"failure": measured.errors}
+    until = measured.output.pop("ended", started) - started  # the check comes after that
+    return measured.output | {"trace": [point for point in measured.trace if point[0] <= until]}
 
+
+def _warm(job: Callable[[], Record]) -> Record:
+    """A run that had to compile kernels is repeated."""
+    run = job()
+    return job() if run.get("compiled") else run
+
+
+def _run_case(case: Case, scratch: Path, options: argparse.Namespace) -> Record:
+    run = partial(_run_job, case, scratch, options.rtol)
     repeats = 1 if options.quick else REPEATS
     own = run("make")
     if "failure" not in own:
-        own = _judged(_median_run(partial(run, "qlbig", 0.0, options.linear_solver), repeats), case, options.rtol)
+        solve = partial(_warm, partial(run, "qlbig", 0.0, options.linear_solver))
+        own = _judged(_median_run(solve, repeats), case, options.rtol)
     record = {key: getattr(case, key) for key in ("name", "family", "targets", "memory", "growth")} | {"qlbig": own}
     if "failure" not in own and not options.no_peers:
         whole = options.whole or not case.targets

@@ -29,19 +29,19 @@ def main(mode: str, folder: str, *arguments: str) -> int:
 
 def _count(counts: Counter[str]) -> None:
     from qlbig.distributed.halo import Halo
-    from qlbig.distributed.system import System
+    from qlbig.linsolve.iteration import LaneSystems
 
-    arriving, iterate = Halo.arriving, System._iterate
+    fill, advance = Halo.fill, LaneSystems._advance
 
-    def counted_arriving(halo: Halo, vector: np.ndarray) -> object:
-        counts.update(messages=len(halo._targets), bytes=sum(len(rows) for _, rows in halo._targets) * vector.itemsize)
-        return arriving(halo, vector)
+    def counted_fill(halo: Halo, block: np.ndarray) -> None:
+        counts.update(messages=len(halo._targets), bytes=sum(len(rows) for _, rows in halo._targets) * block[0].nbytes)
+        fill(halo, block)
 
-    def counted_iterate(system: System, *arguments: object) -> None:
-        iterate(system, *arguments)
-        counts.update(iterations=system._solver.getIterationNumber())
+    def counted_advance(systems: LaneSystems, *arguments: np.ndarray) -> np.ndarray:
+        counts.update(iterations=1)
+        return advance(systems, *arguments)
 
-    Halo.arriving, System._iterate = counted_arriving, counted_iterate
+    Halo.fill, LaneSystems._advance = counted_fill, counted_advance
 
 
 if __name__ == "__main__":

@@ -29,7 +29,9 @@ def machine() -> Record:
         "memory": psutil.virtual_memory().total,
         "system": platform.platform(),
         "python": platform.python_version(),
-        "versions": {name: installed.get(name) for name in ("qlbig", "numpy", "scipy", "pyamg", "rslab", "pymor")},
+        "versions": {
+            name: installed.get(name) for name in ("qlbig", "numpy", "scipy", "pyamg", "rslab", "numba", "pymor")
+        },
     }
 
 
@@ -39,7 +41,7 @@ def table(records: list[Record]) -> str:
 
 
 def row(record: Record, records: list[Record]) -> str:
-    own, name = record["qlbig"], "`" + record["name"].replace("|", "\\|").replace("`", "'") + "`"
+    own, name = record["qlbig"], literal(record["name"])
     if "seconds" not in own:
         return f"| {name} |{' |' * 8} FAILED |"
     cells = [f"{own['n']:,}", own["solver"], str(own["rank"]), _figure(own["seconds"])]
@@ -55,6 +57,11 @@ def row(record: Record, records: list[Record]) -> str:
         if solver != "qlbig" and "seconds" in (run := record.get(solver, {}))
     ]
     return "| " + " | ".join([name, *cells, "; ".join(ratios), "; ".join(_verdicts(record, records))]) + " |"
+
+
+def literal(text: str) -> str:
+    """As code in a cell of a table."""
+    return "`" + text.replace("|", "\\|").replace("`", "'") + "`"
 
 
 def _verdicts(record: Record, records: list[Record]) -> list[str]:

@@ -76,7 +76,7 @@ def solve(job: Job, checked: bool = True) -> dict[str, Any]:
         result = qlbig.solve(equation, rtol=job.rtol, **options)
     figures = {name: getattr(result, name) for name in ("seconds", "linear_seconds", "converged", "message", "method")}
     figures |= {"n": max(result.X.shape), "rank": result.X.rank, "solver": result.linear_solver or result.method}
-    figures |= {"peak": _peak(), "ended": time.time()}
+    figures |= {"peak": _peak(), "ended": time.time(), "compiled": "numba" in sys.modules}
     return figures | (_check(job, equation, result) if checked else {})
 
 

@@ -12,10 +12,16 @@ from petsc4py import PETSc
 
 from qlbig.distributed.assembly import Layout, assembled, local_rows, vector_pair
 from qlbig.distributed.operator import SplitOperator
+from qlbig.distributed.products import LaneProducts
 from qlbig.distributed.solves import PetscSolves
 from qlbig.errors import InputError
-from qlbig.matrices.pencil import Pencil
+from qlbig.kernels import kernel
+from qlbig.matrices.pencil import KERNEL_ENTRIES, Pencil
 from qlbig.runtime.types import Matrix
+
+# A numbering is poor if more than this share of the entries lie further from the diagonal than half a rank's rows.
+# A random one has a quarter of them there on one rank, and more on several.
+FAR_SHARE = 0.2
 
 
 class SplitMatrix(SplitOperator):
@@ -59,15 +65,10 @@ class SplitMatrix(SplitOperator):
     def T(self) -> SplitMatrix:
         """Formed once. A symmetric matrix is its own, so that both sides of the equation see the same bits."""
         if self._transpose is None and not self._symmetric:
-            rows, columns = self.layout
             block = self.local
-            turned = _transposed(block, self.layout)
-            same = all(
-                np.array_equal(getattr(block, name), getattr(turned, name)) for name in ("indptr", "indices", "data")
-            )
-            self._symmetric = all(rows.gather(rows == columns and same))
+            self._symmetric = _is_symmetric(block, self.layout)
             if not self._symmetric:
-                self._transpose = SplitMatrix.from_rows(turned, self.layout[::-1])
+                self._transpose = SplitMatrix.from_rows(_transposed(block, self.layout), self.layout[::-1])
                 self._transpose._transpose = self
         return self._transpose or self
 
@@ -85,8 +86,11 @@ class SplitMatrix(SplitOperator):
         rows, columns = self.layout
         if len(block) != columns.size:
             raise InputError(f"a product takes this rank's {columns.size} rows of a block, not {len(block)}")
-        product = np.empty((rows.size, block.shape[1]), np.result_type(self.dtype, block), order="F")
-        rows.team.roll_call("product", block.shape[1], product.dtype.kind)
+        dtype = np.result_type(self.dtype, block)
+        rows.team.roll_call("product", block.shape[1], dtype.kind)
+        if block.shape[1] > 1 and dtype.kind == "f" and self._by_lanes:
+            return self._by_lanes(block.astype(float, copy=False))
+        product = np.empty((rows.size, block.shape[1]), dtype, order="F")
         with vector_pair(self.real) as (source, target):
 
             def times(part: PETSc.Mat, vector: np.ndarray) -> np.ndarray:
@@ -103,12 +107,18 @@ class SplitMatrix(SplitOperator):
                     out.real -= times(self.imag, column.imag)
         return product
 
-    def renumbered(self, chosen: PETSc.IS) -> SplitMatrix:
-        """Of a square matrix, with this rank holding the chosen rows and columns."""
-        team = self.layout[0].team
-        rows = team.rows(team.gather(chosen.getLocalSize()))
-        real, imag = (part and part.createSubMatrix(chosen, chosen) for part in (self.real, self.imag))
-        return SplitMatrix(real, imag, (rows, rows))
+    @functools.cached_property
+    def is_scattered(self) -> bool:
+        """Whether the numbering puts a node's neighbours on all ranks."""
+        rows, block = self.layout[0], local_rows(self.real)
+        distances = np.abs(block.indices - np.repeat(np.arange(rows.start, rows.stop), np.diff(block.indptr)))
+        return bool(rows.sum(np.count_nonzero(distances > rows.largest_share() // 2)) > FAR_SHARE * self.nnz)
+
+    @functools.cached_property
+    def _by_lanes(self) -> LaneProducts | None:
+        rows, columns = self.layout
+        pays = rows == columns and self.nnz >= KERNEL_ENTRIES and all(rows.gather(kernel.can_compile()))
+        return LaneProducts(self.local, rows) if pays and self.is_scattered else None
 
     def trace_of_power(self, exponent: int) -> complex:
         """Σᵢⱼ (Hᵃ)ᵢⱼ (Hᵇ)ⱼᵢ with a + b = p, so that only half the power is formed."""
@@ -146,6 +156,27 @@ class SplitMatrix(SplitOperator):
 
     def __repr__(self) -> str:
         return f"SplitMatrix({self.shape[0]} × {self.shape[1]}, {self.dtype}, {self.layout[0].team.size} ranks)"
+
+
+def _is_symmetric(block: sp.csr_array, layout: Layout) -> bool:
+    """Exactly, by sums of 64-bit hashes of the entries with their places, which spares sending any."""
+    rows, columns = layout
+    if rows != columns:
+        return False
+    own = np.repeat(np.arange(rows.start, rows.stop, dtype=np.uint64), np.diff(block.indptr))
+    other, total = block.indices.astype(np.uint64), np.uint64(rows.total)
+    values = _hashed(block.data.real.view(np.uint64))
+    if np.iscomplexobj(block):
+        values = _hashed(values + block.data.imag.view(np.uint64))
+    sums = [int(_hashed(values + first * total + second).sum()) for first, second in ((own, other), (other, own))]
+    return rows.sum(sums[0] - sums[1]) % 2**64 == 0
+
+
+def _hashed(words: np.ndarray) -> np.ndarray:
+    """The last steps of SplitMix64, in which every bit changes all."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    return words ^ (words >> np.uint64(31))
 
 
 def _transposed(block: sp.csr_array, layout: Layout) -> sp.csr_array:

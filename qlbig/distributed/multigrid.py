@@ -7,13 +7,13 @@ Galerkin products all the same. Once a level is small, every rank takes all of i
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
 from qlbig.distributed.halo import Halo
+from qlbig.distributed.numbering import Numbering
 from qlbig.distributed.team import SplitRows
 from qlbig.kernels.lanes import Lanes
 from qlbig.kernels.shares import Shares
@@ -22,6 +22,7 @@ from qlbig.linsolve.base import Breakdown
 from qlbig.linsolve.coarsening import coarse_mass, coarsening_for, galerkin
 from qlbig.linsolve.levels import Level, Mass, Whole
 from qlbig.linsolve.multigrid import Hierarchy, Scales, Transfer, largest_entry
+from qlbig.matrices.pencil import Pencil
 from qlbig.matrices.renumbered import FORMULA_ENTRIES, Packing
 
 # A level is gathered once it has no more rows than this in all, or than this for each rank: too few to coarsen apart.
@@ -31,11 +32,15 @@ CUT_SHARE = 0.25
 
 
 class SplitMultigrid(Multigrid):
-    """Raises `Breakdown` for a pencil that it does not suit."""
+    """Solves in this numbering. Raises `Breakdown` for a pencil that it does not suit."""
+
+    def __init__(self, pencil: Pencil, numbering: Numbering) -> None:
+        super().__init__(pencil)
+        self._numbering = numbering
 
     def _build(self) -> Built:
-        pencil, rows = self.pencil, cast(SplitRows, self.pencil.rows)
-        part = Part.of(rows, [matrix.local for matrix in (pencil.matrix, pencil.mass) if matrix is not None])
+        rows = self._numbering.rows
+        part = Part.of(rows, self._numbering.blocks())
         cut, entries = rows.sum(np.array([part.outer[0].nnz, part.outer[0].nnz + part.matrix.nnz]))
         if cut > CUT_SHARE * entries or not np.diff(rows.ends).all():
             raise Breakdown("the ranks' rows do not hang together")

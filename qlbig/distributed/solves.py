@@ -12,6 +12,7 @@ from qlbig.distributed.numbering import Numbering, numbering_for
 from qlbig.distributed.system import Settings, System
 from qlbig.distributed.team import SplitRows
 from qlbig.errors import InputError
+from qlbig.kernels import kernel
 from qlbig.linsolve.amg import MAX_ITERATIONS, USEFUL, iteration_bytes
 from qlbig.linsolve.base import Backend, Breakdown, Costs, SingularShift, Solve
 from qlbig.matrices.pencil import Pencil
@@ -68,6 +69,7 @@ class PetscSolves(Backend):
         self._shared: dict[bool, System] = {}
         self._multigrid: SplitMultigrid | None = None
         self.iterative = self._ladder[0] is CYCLE
+        self._code_bytes = max(self._rows.gather(kernel.bytes_to_come()))
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -89,12 +91,12 @@ class PetscSolves(Backend):
         matrices = HIERARCHY[kind] * (MASS_FACTOR if kind == "amg" and self.pencil.mass is not None else 1)
         shared = held * (matrices * matrix_bytes + vectors * vector_bytes)
         if kind == "amg":
-            lanes = iteration_bytes(self.pencil)
-            return Costs(0, 15 * words * self._entries + 2e6, 0, max(4 * matrix_bytes, lanes), matrices * matrix_bytes)
+            passing = max(4 * matrix_bytes, iteration_bytes(self.pencil))
+            return Costs(0, 15 * words * self._entries + 2e6, 0, passing, matrices * matrix_bytes + self._code_bytes)
         return Costs(0, 150 * words * self._entries + 2e6, 0, 4 * matrix_bytes, shared)
 
     def solve(self, shifts: Sequence[complex], block: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-        self._multigrid = self._multigrid or SplitMultigrid(self._numbering.pencil)
+        self._multigrid = self._multigrid or SplitMultigrid(self.pencil, self._numbering)
         return self._numbering.solved(partial(self._multigrid.solve, shifts), block, tolerances)
 
     def try_again(self) -> bool:

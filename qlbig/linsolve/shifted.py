@@ -103,10 +103,6 @@ class ShiftedSolver:
         return self._holder.backend
 
     @property
-    def shifted(self) -> ShiftedSolver:
-        return self
-
-    @property
     def shifts(self) -> list[complex]:
         """Those that are prepared. For a real pencil, one stands for its conjugate too."""
         return self._own(self._holder.solves)

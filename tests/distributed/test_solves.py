@@ -41,5 +41,11 @@ def test_a_singular_shift_is_not_held_against_multigrid(outcomes):
     assert outcomes["after a singular shift"] == "petsc amg"
 
 
+def test_a_scattered_matrix_multiplies_by_lanes(outcomes):
+    found = outcomes["scattered products"]
+    assert found["by lanes"] and found["error"] < 1e-13
+    assert found["symmetric"] == [True, False]
+
+
 def test_a_parcel_may_pass_2_gib(outcomes):
     assert outcomes["large parcel"] == [[1, 7], [2**31 + 8, 7], [1, 7]]

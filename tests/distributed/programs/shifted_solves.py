@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 
 import qlbig
+from qlbig.distributed import matrix as matrices
 from qlbig.distributed import multigrid, numbering, solves
 from qlbig.distributed.matrix import SplitMatrix
 from qlbig.distributed.team import team_of
@@ -20,6 +21,7 @@ from qlbig.matrices.pencil import Pencil
 POINTS = 48
 N = POINTS**2
 multigrid.GATHERED_ROWS = solves.GATHERED_ROWS = 150  # so that so small a matrix has two levels that are split
+matrices.KERNEL_ENTRIES = 0
 team, generator = team_of(), np.random.default_rng(0)
 iterations, advance = [], LaneSystems._advance
 
@@ -75,6 +77,16 @@ def after_a_singular_shift():
         return backend.name
 
 
+def scattered_products():
+    """The largest error of products by lanes, and which of a symmetric matrix and one with a changed sign is so."""
+    rows, changed = team.even_rows(N), mixed_E.copy()
+    changed.data[1] *= -1
+    own, block = slice(rows.start, rows.stop), generator.standard_normal((N, 11))
+    flow, *others = (SplitMatrix.from_rows(matrix[own], (rows, rows)) for matrix in (mixed_flow, mixed_E, changed))
+    error = np.abs(rows.whole(flow @ block[own]) - mixed_flow @ block).max()
+    return {"error": error, "by lanes": bool(flow._by_lanes), "symmetric": [each.T is each for each in others]}
+
+
 def large_parcel():
     """Pages of zeros take no memory until they are written, so only the receiver holds this."""
     parcels = [np.zeros(2**31 + 8 if (team.rank, rank) == (1, 0) else 1, np.uint8) for rank in range(team.size)]
@@ -101,6 +113,7 @@ TRIALS = {
     "partitioned": lambda: solved(mixed_flow, mixed_E, few_ranks=1),
     "without multigrid": lambda: PETSc.Sys.hasExternalPackage("mumps") and without_multigrid(),
     "after a singular shift": after_a_singular_shift,
+    "scattered products": scattered_products,
     "large parcel": large_parcel,
     "packages": lambda: list(filter(PETSc.Sys.hasExternalPackage, ["mumps", *numbering.PARTITIONERS])),
 }
