@@ -36,7 +36,7 @@ def stokes_answer(points):
     return M - sigma * N, sigma
 
 
-@pytest.mark.parametrize("method", ["dense", "rational"])
+@pytest.mark.parametrize("method", ["dense", "rational", "adi"])
 @pytest.mark.parametrize("lyapunov", [True, False], ids=["Lyapunov", "Sylvester"])
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("index", range(4))
@@ -58,7 +58,7 @@ def test_weierstrass_forms_match_their_known_answers(index, dtype, lyapunov, met
         assert abs(result.sigma - sigma) <= 3 * result.sigma_error + 1e-12 * abs(sigma)
 
 
-@pytest.mark.parametrize("method", ["dense", "rational", "extended"])
+@pytest.mark.parametrize("method", ["dense", "rational", "extended", "adi"])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_stokes_flow_has_its_pressures(method, shuffled):
     equation = gallery.stokes(10)
@@ -94,7 +94,7 @@ def test_data_of_full_rank_and_several_terms():
     assert distance(qlbig.solve(equation, descriptor=True).X, M + np.tensordot(sigma, N, 1)) < 1e-7
 
 
-@pytest.mark.parametrize("method", ["dense", "rational"])
+@pytest.mark.parametrize("method", ["dense", "rational", "adi"])
 def test_a_circuit_has_the_gramian_of_its_finite_modes(method):
     A, E, inputs = circuit(np.random.default_rng(0), 150)
     # In nanoseconds the finite eigenvalues are below 1e4, and rounding leaves the infinite ones above 1e6.
@@ -111,7 +111,7 @@ def test_an_invertible_mass_gives_the_same_bits():
     assert plain.sigma == projected.sigma and np.array_equal(plain.X.left, projected.X.left)
 
 
-@pytest.mark.parametrize("method", ["dense", "rational"])
+@pytest.mark.parametrize("method", ["dense", "rational", "adi"])
 @pytest.mark.parametrize("masses", [[0.0, 0, 0], [1.0, 1, 0]], ids=["no finite eigenvalue", "data beside them"])
 def test_data_without_a_finite_part_gives_zero(masses, method):
     result = qlbig.solve_lyapunov(np.eye(3), np.diag([0.0, 0, 1]), mass=np.diag(masses), descriptor=True, method=method)
