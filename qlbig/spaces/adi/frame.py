@@ -50,7 +50,7 @@ class AdiFrame(ObliqueFrame):
         What a semidefinite matrix loses so is one of its own eigenvalues, which the Gram matrix sees down to rounding.
         The indefinite sum would lose their square roots.
         """
-        blocks = self._diagonal_blocks(core) if self._is_hermitian(core) else None
+        blocks = self._diagonal_blocks(core) if len(core) < self.shape[0] and self._is_hermitian(core) else None
         if blocks is None:
             return super().decomposed(core)
         values, vectors = np.linalg.eigh(blocks)

@@ -145,12 +145,12 @@ def covering_cycle(operator: SylvesterOperator, work: Work, room: float, reducti
 
     There are as many as make gaining `reduction` cheapest.
     """
-    sign = common_half_plane(operator)
+    if not (sign := common_half_plane(operator)):
+        return []
     # The probe has looked for a least singular value, which is not quite a least eigenvalue.
     slow_ends = zip(operator.slow_ends(room), operator.solvers, strict=True)
     lowest = max(end.rate and min(end.rate, lowest_size(solver)) for end, solver in slow_ends)
-    if not sign or not lowest:
-        return []
+    lowest = lowest or max(spectrum.lowest for spectrum in operator.spectra)  # the probe has failed
     ends = lowest / MARGIN, max(lowest, highest_end(operator))
     sizes = zolotarev(ends, ends, work.cycle(ends, reduction, room)[0])[0]
     sizes = sizes[np.any([near_discs(pencil, sizes, IDLE) for pencil in operator.distinct], axis=0)]

@@ -140,7 +140,7 @@ class Adi(Space):
         ansatz = iterate.ansatz(iterate.cores, rounds.residual if self._bounded else rounds.covered_residual)
         if not self.sources.norms.any():
             return ansatz
-        if not perturbed or not self._knows_error():
+        if not perturbed or not self._knows_error() or self._inverse_norm == math.inf:
             return replace(ansatz, doubts=np.inf)
         if self.careful:
             defects = self.sources.defects
@@ -164,7 +164,7 @@ class Adi(Space):
     def certify(self, X: LowRank, core: np.ndarray, sigma: np.ndarray, rotations: Rotations = None) -> float:
         # Columns are spread to keep the rounding in their products small, which that of the probes would hide.
         is_spread = rotations is None and not np.array_equal(X.core, core)
-        if X.rank > PROBED_RANK and not is_spread:
+        if min(X.rank, *X.shape) > PROBED_RANK and not is_spread:
             return probed_residual(X, sigma, self.pencils, self.sources)
         self._certifier.forget()
         return self._certifier.of_bases(X, sigma)
@@ -187,10 +187,9 @@ class Adi(Space):
     def _stalled(self) -> Stop | None:
         if self.at_floor:
             return AT_ROUNDING_FLOOR
-        if not self.rounds.cycle or self.rounds.residual > 1 / EPSILON**2:
-            return Stop(Status.STAGNATED, "ADI needs the eigenvalues of A and B in one half-plane, left or right")
-        if self.rounds.stalled:
-            return Stop(Status.STAGNATED, "ADI's steps do not bring it down")
+        if not self.rounds.cycle or self.rounds.stalled or self.rounds.residual > 1 / EPSILON**2:
+            cause = "they need all eigenvalues of A and B in one half-plane, left or right, and clear of its edge"
+            return Stop(Status.STAGNATED, f"ADI's steps do not bring it down; {cause}")
         if len(self.iterate.weights) > MOST_BLOCKS:
             return Stop(Status.STAGNATED, f"X needs more than {self.dimension} columns: its modes are hardly damped")
         return None

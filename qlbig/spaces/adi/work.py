@@ -84,11 +84,14 @@ class Work:
         sizes = [
             (solver.pencil.rows.total, steps * width) for solver, width in zip(self.solvers, self.widths, strict=True)
         ]
-        return DENSE_WORK * sum(1.2 * rows * columns**2 + 20 * columns**3 for rows, columns in sizes)
+        return DENSE_WORK * sum(
+            1.2 * rows * columns**2 + 20 * min(rows, columns) * columns**2 for rows, columns in sizes
+        )
 
     def compression_pays(self, shifts: int, steps: int) -> bool:
         """Not where it would cost more than the solve, and the columns take little memory anyway."""
-        is_large = self.bytes(steps) > SMALL_BYTES
+        has_surplus = steps * self.widths[0] > self.solvers[0].pencil.rows.total
+        is_large = has_surplus or self.bytes(steps) > SMALL_BYTES
         return is_large or self.of_compression(steps) < self.of_run(shifts, steps, math.inf)
 
     def bytes(self, steps: int) -> int:
