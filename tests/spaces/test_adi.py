@@ -79,7 +79,7 @@ def test_a_real_oscillator_takes_complex_shifts_and_stays_real():
 
 
 def test_a_nonlinear_f_has_the_dense_methods_root():
-    equation = replace(gallery.heat(12), f="trace(sqrt(X))")
+    equation = replace(gallery.heat(12), f="norm(X)")
     result = solve(equation, method="adi")
     assert result.converged and abs(result.sigma - solve(equation, method="dense").sigma) <= result.sigma_error
 
