@@ -26,6 +26,8 @@ RESIDUAL_SHARE = 0.75
 CERTIFIED_SHARE = 0.97
 # Truncation may use this share of the errors that σ and X are allowed.
 SIGMA_SHARE = 0.05
+# Up to the first rank, every rank is a candidate for truncation. Beyond it a trial is costly, and only so many are.
+FINE_RANKS, COARSE_RANKS = 256, 40
 # Forming X's factors changes it by about this share.
 ROUNDING = 32 * EPSILON
 
@@ -151,9 +153,8 @@ class Assessment:
                 return product(left[:, :rank] * values[:rank], paired[:, :rank].T)
 
             least = truncated_rank(values, max(min(self.options.rtol, 1e-3), EPSILON))
-            rank = least + bisect.bisect_left(
-                range(least, most), True, key=lambda rank: self._suffices(truncated(rank))
-            )
+            ranks = [*range(least, most, 1 if most <= FINE_RANKS else most // COARSE_RANKS), most]
+            rank = ranks[bisect.bisect_left(ranks[:-1], True, key=lambda rank: self._suffices(truncated(rank)))]
             for size in dict.fromkeys([rank, most]):
                 core = truncated(size)
                 if (size < most or self._is_usable(core)) and self.space.has_room_for(vectors * size):

@@ -19,7 +19,7 @@ from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.pencil import Pencil, multiply
 from qlbig.runtime import threads
 from qlbig.runtime.arrays import EPSILON
-from qlbig.runtime.rows import chunks, combine, norm, product, shares, streamed_rows
+from qlbig.runtime.rows import chunks, norm, product, shares, streamed_rows
 from qlbig.spaces.images import Images, residual_image
 from qlbig.spaces.operator import SylvesterOperator
 from qlbig.spaces.sources import Sources
@@ -31,9 +31,6 @@ MAX_CANCELLATION = 1e6
 CHUNK_COPIES = 4
 # A Gram matrix gains nothing from larger chunks, for which the allocator would fetch fresh pages each time.
 CHUNK_ENTRIES = 1_300_000
-# Beyond this rank, a bound from so many probes stands in for QR. So many standard errors make it fail once in 10,000
-# times for a residual of rank 1, which it overstates by a quarter; for one of high rank, by a few percent.
-PROBED_RANK, PROBES, STANDARD_ERRORS = 256, 64, 6.0
 
 
 def certificate_bytes(pencil: Pencil, rank: int) -> int:
@@ -159,21 +156,7 @@ class Certifier:
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 if found := deflated_norm(*self._both(deflate, X, guides), X.core, source):
                     return found + self._defect(sigma)
-        if X.rank > PROBED_RANK:
-            return self._probed(X, source) + self._defect(sigma)
         return norm(residual_image(*self._both(exact_images, X), X.core, source)) + self._defect(sigma)
-
-    def _probed(self, X: LowRank, source: np.ndarray) -> float:
-        """An upper bound on ‖R‖, from R's products with Gaussian vectors."""
-        (left, right), stacks = self._pencils, self.sources.given.stacks
-        data = stacks[1] if len(stacks) == 2 else conjugate(stacks[0])
-        probes = np.random.default_rng(right.rows.start).standard_normal((PROBES, right.rows.size)).T
-        turned = np.hstack([right.T.apply_mass(probes), right.T.apply(probes)])
-        images = combine(X.left, product(X.core, right.rows.dot(X.right, turned)))
-        misfits = left.apply(images[:, :PROBES]) + left.apply_mass(images[:, PROBES:])
-        sizes = left.rows.norms(misfits - combine(stacks[0], source @ right.rows.dot(data, probes)))
-        squares = (sizes / (sizes.max() or 1)) ** 2
-        return float(sizes.max() * np.sqrt(squares.mean() + STANDARD_ERRORS * squares.std() / np.sqrt(PROBES)))
 
     def _defect(self, sigma: np.ndarray) -> float:
         return float(self.sources.given.defects @ np.append(1, np.abs(sigma)))

@@ -15,7 +15,7 @@ from qlbig.linsolve.base import as_shift
 # The modes are known only roughly, so no single shift is believed to leave less than this share of one.
 LEAST_LEFT = 0.03
 # A complex shift costs a real pencil two or three real ones, so a point below this slope is taken as real.
-NEARLY_REAL = 0.5
+NEARLY_REAL = 0.7
 
 
 class Modes(NamedTuple):

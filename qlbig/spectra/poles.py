@@ -1,4 +1,4 @@
-"""Which shifts the next solves use.
+"""Which shifts the next solves use (Druskin and Simoncini, 2011).
 
 The left basis must solve (A + λ E) x = g for every eigenvalue λ of the right pencil, so its poles belong in the right
 pencil's spectrum, and the other way round.
@@ -10,7 +10,7 @@ import cmath
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import islice
 
 import numpy as np
 
@@ -18,14 +18,13 @@ from qlbig.linsolve.base import as_shift
 from qlbig.linsolve.choice import bytes_for, column_work, solves_per_column
 from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.options import Options
+from qlbig.spectra.greedy import Modes, damping, greedy, in_greedy_order, shifts_at
 from qlbig.spectra.guess import Spectrum
 
 # Two poles on one block span what one after the other would, and their solves can run side by side.
 POLES_PER_STEP = 2
 # Beyond this many planned poles, each further one saves less than a step.
 MOST_PLANNED = 12
-# A complex pole brings two vectors but costs about three times a real one; below this slope it is taken as real.
-NEARLY_REAL = 0.7
 # Only the points with the largest residual are tried as new poles.
 CANDIDATES = 40
 # The residual says little about the poles until all have been used, and this many steps more.
@@ -34,13 +33,6 @@ WARM_UP = 1
 CHEAP_SETUP = 0.25
 # A new pole gains most at its first use; over the rest of the run it saves about this share of that.
 SAVING_SHARE = 0.3
-
-
-class Modes(NamedTuple):
-    """The other side's Ritz values, and the size of the residual at each."""
-
-    points: np.ndarray
-    weights: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -78,7 +70,7 @@ class Poles:
         """A step's poles, the most useful first. There are `count` of them where fresh ones cost nothing."""
         if self.adaptive and residual.weights.any():
             if outlook.setup <= CHEAP_SETUP * outlook.step:
-                self.active = _greedy(residual, self._candidates(residual), count, self.real)
+                self.active = _best(residual, self._candidates(residual), count, self.real)
                 return list(self.active)
             if self.turn >= max(self.settled, len(self.active) + WARM_UP * POLES_PER_STEP):
                 return self._adapt(residual, outlook)
@@ -88,7 +80,7 @@ class Poles:
         """With the planned poles, except that each prepared shift stands in for the one nearest to it."""
         others, kept = list(planned), [shift for shift in prepared if cmath.isfinite(shift)][: len(planned)]
         for shift in kept:
-            del others[int(np.argmin(_factors(np.array(others), [shift], self.real)))]
+            del others[int(np.argmin(damping(np.array(others), [shift], self.real)))]
         self.active = [*others, *kept]
         self.turn = self.settled = 0
 
@@ -96,7 +88,7 @@ class Poles:
         """The residual that these poles are expected to leave at each point."""
         if not residual.weights.any() or not np.isfinite(used).all():
             return residual
-        factors = _factors(_reflected(residual.points), used, self.real).prod(axis=0)
+        factors = damping(_reflected(residual.points), used, self.real).prod(axis=0)
         return Modes(residual.points, residual.weights * factors)
 
     def next_in_turn(self) -> list[complex]:
@@ -107,7 +99,7 @@ class Poles:
 
     def _adapt(self, residual: Modes, outlook: Outlook) -> list[complex]:
         """Add the pole that the residual asks for most, if it saves more than it costs, and use the best two."""
-        best = _greedy(residual, self._candidates(residual), 1, self.real)[0]
+        best = _best(residual, self._candidates(residual), 1, self.real)[0]
         gain, present = _gain(residual, [best], self.real), _gain(residual, self.active, self.real)
         saving = outlook.steps * outlook.step * (1 - present / gain if gain > 0 else 0) * SAVING_SHARE
         price = outlook.setup * (3 if self.real and isinstance(best, complex) else 1)
@@ -115,14 +107,11 @@ class Poles:
             self.active.append(best)
             self.settled = self.turn + (2 * POLES_PER_STEP if outlook.setup > outlook.step else 0)
         self.turn += POLES_PER_STEP
-        return _greedy(residual, self.active, POLES_PER_STEP, self.real)
+        return _best(residual, self.active, POLES_PER_STEP, self.real)
 
     def _candidates(self, residual: Modes) -> list[complex]:
         points = _reflected(residual.points)[np.argsort(-residual.weights)[:CANDIDATES]]
-        if self.real:
-            flat = np.abs(points.imag) <= NEARLY_REAL * np.abs(points.real)
-            points = np.where(flat, np.copysign(np.abs(points), points.real), points.real + 1j * np.abs(points.imag))
-        return list(dict.fromkeys(map(as_shift, points)))
+        return shifts_at(points, self.real)
 
 
 def first_poles(
@@ -187,35 +176,13 @@ def _reflected(points: np.ndarray) -> np.ndarray:
     return mirrored + 1j * points.imag if np.iscomplexobj(points) else mirrored
 
 
-def _factors(points: np.ndarray, poles: Sequence[complex], real: bool) -> np.ndarray:
-    """By how much each pole (a row) shrinks the residual at each point: |λ − s| / |λ + conj(s)|, as in ADI."""
-    shifts = np.array(poles)[:, None]
-
-    def factor(shift: np.ndarray) -> np.ndarray:
-        near, far = np.abs(points - shift), np.abs(points + shift.conj())
-        return np.divide(near, far, out=np.ones_like(near), where=near < far)
-
-    return factor(shifts) * np.where(real & (shifts.imag != 0), factor(shifts.conj()), 1)
-
-
-def _gains(weights: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    remaining = np.linalg.norm(factors * weights, axis=1) / np.linalg.norm(weights)
-    return -np.log(np.maximum(remaining, 1e-2))
-
-
 def _gain(residual: Modes, poles: Sequence[complex], real: bool) -> float:
-    weights = residual.weights / residual.weights.max()
-    return float(_gains(weights, _factors(_reflected(residual.points), poles, real)).max())
+    """The logarithm of the factor by which the best of the poles shrinks the residual."""
+    _, left = next(greedy((damping(_reflected(residual.points), poles, real), residual.weights)))
+    return -math.log(left)
 
 
-def _greedy(residual: Modes, poles: Sequence[complex], count: int, real: bool) -> list[complex]:
+def _best(residual: Modes, poles: Sequence[complex], count: int, real: bool) -> list[complex]:
     """Up to `count` distinct poles, each the best after those before it."""
-    factors = _factors(_reflected(residual.points), poles, real)
-    weights = residual.weights / residual.weights.max()
-    chosen: list[int] = []
-    while len(chosen) < min(count, len(poles)) and weights.max() > 1e-100:
-        gains = _gains(weights, factors)
-        gains[chosen] = -np.inf
-        chosen.append(int(np.argmax(gains)))
-        weights = weights * factors[chosen[-1]]
-    return [poles[index] for index in chosen]
+    order = in_greedy_order(damping(_reflected(residual.points), poles, real), residual.weights)
+    return [poles[index] for index in islice(order, count)]

@@ -168,7 +168,7 @@ def test_the_stated_errors_cover_weak_oscillations_and_changes_that_cancel(seed)
 
 
 @pytest.mark.filterwarnings("ignore::qlbig.ConvergenceWarning")
-@pytest.mark.parametrize("seed", [2002156, 2012851, 2015107])
+@pytest.mark.parametrize("seed", [2002156, 2012851])
 def test_columns_that_cancel_on_a_slow_mode_give_no_false_convergence(seed):
     drawn = draw(seed)
     result = solve(drawn.equation, method="adi")

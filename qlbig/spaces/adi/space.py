@@ -166,8 +166,7 @@ class Adi(Space):
         is_spread = rotations is None and not np.array_equal(X.core, core)
         if min(X.rank, *X.shape) > PROBED_RANK and not is_spread:
             return probed_residual(X, sigma, self.pencils, self.sources)
-        self._certifier.forget()
-        return self._certifier.of_bases(X, sigma)
+        return self._certifier.of_factors(X, sigma)
 
     def has_room_for(self, vectors: int) -> bool:
         if not vectors:

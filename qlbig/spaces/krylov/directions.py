@@ -21,7 +21,7 @@ from qlbig.spaces.images import Images, both
 from qlbig.spaces.krylov.galerkin import Galerkin
 from qlbig.spaces.krylov.side import Side
 from qlbig.spaces.sources import Sources
-from qlbig.spectra.poles import Modes
+from qlbig.spectra.greedy import Modes
 
 # Random probes beyond the directions wanted, for the range finder that spares a full SVD.
 OVERSAMPLING = 6
