@@ -174,11 +174,14 @@ class ImplicitRun:
                 if status is Status.MEMORY_LIMIT:
                     reason += f" under {self.plan.budget}"
                 return self._finish(best or self._nothing(status, reason), Stop(status, reason))
+            if left_over > target and found.shortfall > 1:
+                reason = f"{len(adi.steps)} steps of ADI leave too much, and maxiter is {self.options.maxiter}"
+                return self._finish(found, Stop(Status.MAX_ITERATIONS, reason))
             stalled = best is not None and not found.shortfall < (1 + OVERSHOOT) / 2 * best.shortfall
             if found.shortfall <= 1 or stalled or (best and target <= LOWEST_TARGET):
                 return self._finish(found, AT_ROUNDING)
             best = found
-            target = min(target, max(left_over or target, target / 100) * OVERSHOOT / found.shortfall)
+            target = max(left_over or target, target / 100) * OVERSHOOT / found.shortfall
             target = max(target, LOWEST_TARGET)
 
     def _tuned(self, target: float, at_any_accuracy: bool) -> tuple[Adi, float]:
@@ -224,14 +227,14 @@ class ImplicitRun:
         residual = self.gauge.residual(X) / (max(self._size_of_D, terms.norm()) or 1.0)
         finer = dataclasses.replace(X.adi, steps=2 * X.adi.steps)
         moved, size = self.gauge.distance(X, finer)
-        rounding = X.adi.solve_error()
-        own = (moved / size / (1 - left_over) if size else 0.0) + rounding
+        own = (moved / size / (1 - left_over) if size else 0.0) + X.adi.solve_error()
         estimate = root.error + root.sampling_error + nothing
         if not np.isfinite(estimate).all() or root.status not in (Status.CONVERGED, Status.NON_UNIQUE):
             return Certified.without_sigma(root, X, residual, math.inf)
         if bias is None and self.C and root.status is Status.CONVERGED:
             bias = self.model.shift(root, finer, own * size) / (1 - left_over)
-            bias += rounding * np.abs(root.sigma) * (1 + abs(root.slope)) * min(root.magnification, 1 / TANGENT)
+            # Finer steps round as these do, so σ is not held to be better than X, however little it moves.
+            bias += own * np.abs(root.sigma) * (1 + abs(root.slope)) * min(root.magnification, 1 / TANGENT)
         bias = nothing if bias is None else bias
         estimated, biased = (float(part @ span.norms[1:] / size) if size else 0.0 for part in (estimate, bias))
         tolerance = self.model.tolerance(root.sigma)

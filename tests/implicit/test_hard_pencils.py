@@ -36,6 +36,14 @@ def test_convection(n, bands):
     assert probed_residual(A, result.X) <= result.residual <= 1e-8
 
 
+def test_too_few_steps_for_convection_are_not_called_rounding():
+    A = tridiagonal(5000, -1.5, 2.05, -0.5)
+    with pytest.warns(qlbig.ConvergenceWarning, match="30 steps of ADI leave too much, and maxiter is 30"):
+        result = qlbig.solve_lyapunov(A, sp.eye_array(5000), maxiter=30)
+    assert result.status is Status.MAX_ITERATIONS
+    assert probed_residual(A, result.X) <= result.residual < 1e-4
+
+
 @pytest.mark.parametrize("mass", [1, 1000])
 def test_the_mass_is_balanced_once(mass):
     A, E = vibration(2100, mass, mass)
@@ -58,6 +66,16 @@ def test_the_units_of_stiffness_and_mass_do_not_matter(stiffness, mass):
     assert distance(result.X.toarray() / np.outer(states, states), plain) < 1e-7
 
 
+def test_a_residual_that_no_x_in_doubles_has_still_leaves_a_right_x():
+    """With D = I, terms of 1e9 must cancel."""
+    n, speed = 40, np.sqrt(1e9)
+    states = np.repeat([1, speed], n)
+    plain = scipy.linalg.solve_continuous_lyapunov(dense(vibration(n, 1, 1)[0]), np.diag(states**-2) / speed)
+    with pytest.warns(qlbig.ConvergenceWarning, match="rounding.*X itself is good to"):
+        result = qlbig.solve_lyapunov(vibration(n, 1e9, 1)[0], sp.eye_array(2 * n), method="implicit")
+    assert distance(result.X.toarray() / np.outer(states, states), plain) < 1e-12
+
+
 def test_ritz_values_across_the_axis_are_no_eigenvalues():
     values = np.geomspace(1, 3, 90)
     A = sp.diags_array([values, 9 * values[1:] * (np.arange(1, 90) % 3 > 0)], offsets=[0, 1])
@@ -66,8 +84,8 @@ def test_ritz_values_across_the_axis_are_no_eigenvalues():
     assert distance(result.X.toarray(), scipy.linalg.solve_continuous_lyapunov(dense(A), np.eye(90))) <= result.error
 
 
-@pytest.mark.parametrize("seed", [1, 55, 60, 178, 214])
+@pytest.mark.parametrize("seed", [1, 11, 55, 60, 178, 214])
 def test_draws_that_once_failed(seed):
-    """1, 178 and 214 have a weight H whose entries span 24 decades."""
+    """1, 178 and 214 have a weight H whose entries span 24 decades, and in 11 all of σ's error is rounding."""
     outcome, particulars = verdict(seed, "full_rank")
     assert outcome == "right", particulars
