@@ -32,7 +32,7 @@ class Means:
     widest_sketch: int = 0
     sketch_price: float = 2.0
     units: float = math.inf
-    next_colours: Callable[[], int] = int
+    next_colours: Callable[[], int] = lambda: 0
     most_probes: int = MOST_PROBES
 
 

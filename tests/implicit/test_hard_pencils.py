@@ -38,8 +38,8 @@ def test_convection(n, bands):
 
 def test_too_few_steps_for_convection_are_not_called_rounding():
     A = tridiagonal(5000, -1.5, 2.05, -0.5)
-    with pytest.warns(qlbig.ConvergenceWarning, match="30 steps of ADI leave too much, and maxiter is 30"):
-        result = qlbig.solve_lyapunov(A, sp.eye_array(5000), maxiter=30)
+    with pytest.warns(qlbig.ConvergenceWarning, match="20 steps of ADI leave too much, and maxiter is 20"):
+        result = qlbig.solve_lyapunov(A, sp.eye_array(5000), maxiter=20)
     assert result.status is Status.MAX_ITERATIONS
     assert probed_residual(A, result.X) <= result.residual < 1e-4
 
