@@ -19,7 +19,7 @@ from qlbig.kernels.lanes import Lanes
 from qlbig.kernels.shares import Shares
 from qlbig.linsolve.amg import Built, Multigrid
 from qlbig.linsolve.base import Breakdown
-from qlbig.linsolve.coarsening import coarse_mass, coarsening_for, galerkin
+from qlbig.linsolve.coarsening import coarse_pencil, coarsening_for
 from qlbig.linsolve.levels import Level, Mass, Whole
 from qlbig.linsolve.multigrid import Hierarchy, Scales, Transfer, largest_entry
 from qlbig.matrices.pencil import Pencil
@@ -110,7 +110,7 @@ class Part:
         numbered = sp.csr_array((step.data, columns, step.indptr), (step.shape[0], rows.total))
         (theirs,), halo = _narrowed([self.halo.fetch(numbered)], rows)
         outer = [sp.csr_array(step.T @ (block @ theirs)) for block in self.outer]
-        return Part(galerkin(self.matrix, step), coarse_mass(self.mass, step), outer, halo)
+        return Part(*coarse_pencil(self.matrix, self.mass, step), outer, halo)
 
     def whole(self) -> tuple[sp.csr_array, sp.csr_array | np.ndarray]:
         """All of the matrix and of the mass, on every rank."""

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 from numba.np.arrayobj import populate_array
 
-from qlbig.kernels import simd  # noqa: F401  (it teaches Numba the vectors)
+from qlbig.kernels import atomics, simd  # noqa: F401  (they teach Numba what loops may call)
 from qlbig.kernels.lanes import ArrayKind
 
 # Without Numba's runtime a loop cannot allocate, and counts no references to its arrays.

@@ -7,7 +7,7 @@ import importlib.util
 import os
 import struct
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -63,15 +63,21 @@ class Kernel:
 
     def __call__(self, *arguments: Any, compiled: bool) -> None:
         """`compiled` says whether the problem is large enough to repay loading machine code."""
-        if compiled and can_compile():
-            words: list[int] = []
-            pairs = zip(arguments, self._annotations, strict=True)
-            kinds = tuple([_kind(argument, annotation, words) for argument, annotation in pairs])
-            if kinds not in self._code:
-                self._code[kinds] = cache.machine_code(self.loop, kinds, HELPERS)
-            if code := self._code[kinds]:
-                return code(struct.pack(f"{len(words)}q", *words))
-        self.formula(*arguments)
+        words: list[int] = []
+        if compiled and (code := self.code_for(arguments, words)):
+            code(struct.pack(f"{len(words)}q", *words))
+        else:
+            self.formula(*arguments)
+
+    def code_for(self, arguments: Sequence[Any], words: list[int]) -> Any:
+        """The C function for such arguments, if there can be one. `words` gets the table that it takes for these."""
+        if not can_compile():
+            return None
+        pairs = zip(arguments, self._annotations, strict=True)
+        kinds = tuple([_kind(argument, annotation, words) for argument, annotation in pairs])
+        if kinds not in self._code:
+            self._code[kinds] = cache.machine_code(self.loop, kinds, HELPERS)
+        return self._code[kinds]
 
     @functools.cached_property
     def _annotations(self) -> list[str]:

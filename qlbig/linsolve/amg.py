@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.kernels import kernel
+from qlbig.kernels import crew, kernel
 from qlbig.kernels.lanes import Lanes, lane_count
 from qlbig.linsolve.base import Backend, Breakdown, Costs, Solve
 from qlbig.linsolve.coarsening import coarsening_for, roughness, row_magnitudes
@@ -29,6 +29,8 @@ from qlbig.runtime.types import Block
 
 # A working cycle gains a digit every two or three iterations, so this many mean that it does not work.
 MAX_ITERATIONS = 120
+# For tolerances from this one up, the residual too is held in single precision, if the scale is within the next factor.
+ROUGH, MODERATE = 1e-4, 1e15
 # An unfinished solve that has come this far still gives the outer method a useful vector.
 USEFUL = 1e-3
 # Solves start tight and end loose, and gain this many digits on average.
@@ -54,6 +56,11 @@ class Built:
     packing: Packing
     whole: Whole
     inverse: Preconditioner
+
+    @property
+    def moderate(self) -> bool:
+        """Whether the pencil's products with unit vectors lie well within the range of single precision."""
+        return 1 / MODERATE < abs(self.inverse.scales.matrix) < MODERATE
 
 
 class Iterative(Backend):
@@ -156,10 +163,12 @@ class Iterative(Backend):
         if self._system.hermitian and not shifts.imag.any():
             methods.insert(0, LaneSystems.conjugate_gradients)  # which may fail if the matrix is indefinite
         for method in methods:
-            systems = LaneSystems(built.whole, shares, self._system.rows, lane_shifts, built.inverse)
-            fill(systems.r)
-            if self._converges(method(systems), np.maximum(tolerances, TIGHTEST)):
-                return systems.x
+            roughly = method is LaneSystems.conjugate_gradients and tolerances.min() >= ROUGH and built.moderate
+            systems = LaneSystems(built.whole, shares, self._system.rows, lane_shifts, built.inverse, roughly)
+            with crew.at_work():
+                fill(systems.r)
+                if self._converges(method(systems), np.maximum(tolerances, TIGHTEST)):
+                    return systems.x
             del systems
         raise Breakdown(f"{self.title} did not converge in {self.most_iterations} iterations")
 

@@ -89,9 +89,21 @@ def rows_of(matrix: sp.csr_array, rows: slice) -> sp.csr_array:
     return Entries.of(matrix).rows(rows.start, rows.stop, matrix.data, matrix.shape[1])
 
 
-def coarse_mass(mass: sp.csr_array | np.ndarray, step: sp.csr_array) -> sp.csr_array | np.ndarray:
+def coarse_pencil(
+    matrix: sp.csr_array, mass: sp.csr_array | np.ndarray, step: sp.csr_array
+) -> tuple[sp.csr_array, sp.csr_array | np.ndarray]:
     """A diagonal mass stays diagonal, by lumping."""
-    return galerkin(mass, step) if sp.issparse(mass) else abs(step).T @ (mass * row_magnitudes(step))
+    if isinstance(mass, np.ndarray):
+        return galerkin(matrix, step), abs(step).T @ (mass * row_magnitudes(step))
+    if np.iscomplexobj(matrix) or np.iscomplexobj(mass):
+        return galerkin(matrix, step), galerkin(mass, step)
+    # A sparse product spends its time on the pattern, so the mass goes along as an imaginary part.
+    both = galerkin(matrix + 1j * mass, step.astype(complex))
+    both.sort_indices()
+    matrix, mass = (
+        sp.csr_array((part.copy(), both.indices, both.indptr), both.shape) for part in (both.data.real, both.data.imag)
+    )
+    return matrix, mass
 
 
 def roughness(matrix: sp.csr_array) -> float:

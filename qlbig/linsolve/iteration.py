@@ -15,6 +15,7 @@ from qlbig.kernels import blocks, sparse
 from qlbig.kernels.lanes import Lanes, new_lanes
 from qlbig.kernels.shares import Shares
 from qlbig.linsolve.levels import Whole, in_single
+from qlbig.linsolve.multigrid import Scales
 from qlbig.runtime.rows import Rows
 
 # Beyond this relative residual the recurrences only chase rounding; the outer method corrects what is left.
@@ -25,18 +26,28 @@ FLOOR = 1e-22
 
 
 class Preconditioner(Protocol):
+    scales: Scales
+
     def preconditioner(self, shifts: Lanes, scratch: Lanes) -> Callable[[Lanes], tuple[Lanes, np.ndarray]]:
         """Takes r to z, with this rank's part of rᴴ z. It may overwrite `scratch`."""
 
 
 class LaneSystems:
-    """(matrix + shift · mass) x = r, lane by lane, from x = 0. The caller fills `r` with unit vectors or zeros."""
+    """(matrix + shift · mass) x = r, lane by lane, from x = 0. The caller fills `r` with unit vectors or zeros.
 
-    def __init__(self, pencil: Whole, shares: Shares, rows: Rows, shifts: Lanes, inverse: Preconditioner) -> None:
+    `roughly` says that a few digits are enough, for which the residual needs only single precision.
+    """
+
+    def __init__(
+        self, pencil: Whole, shares: Shares, rows: Rows, shifts: Lanes, inverse: Preconditioner, roughly: bool
+    ) -> None:
         self._pencil, self._shares, self._rows, self._shifts = pencil, shares, rows, shifts
         self._size, self._width, self._single = shares.cuts[-1], shifts.shape[1], in_single(shifts).dtype
-        self.x, self.r, self._q = (new_lanes(self._size, self._width, shifts.dtype) for _ in range(3))
-        self._rounded = new_lanes(self._size, self._width, self._single)
+        self.x = new_lanes(self._size, self._width, shifts.dtype)
+        self.r, self._q = (
+            new_lanes(self._size, self._width, self._single if roughly else shifts.dtype) for _ in range(2)
+        )
+        self._rounded = self.r if roughly else new_lanes(self._size, self._width, self._single)
         # The product is not needed while the preconditioner runs, which takes its memory.
         self._precondition = inverse.preconditioner(
             shifts, self._q.view(self._single).reshape(-1, self._width)[: self._size]
@@ -80,7 +91,7 @@ class LaneSystems:
         return np.where(self._moving & np.isfinite(quotient), quotient, 0)
 
     def _blend(self, new: np.ndarray | int, x: Lanes, old: np.ndarray | int, y: Lanes) -> None:
-        self._shares.run(blocks.blend, np.array(np.broadcast_arrays(new, old), self.r.dtype), x, y)
+        self._shares.run(blocks.blend, np.array(np.broadcast_arrays(new, old), self.x.dtype), x, y)
 
     def _inner(self, x: Lanes, y: Lanes) -> np.ndarray:
         return self._rows.sum(self._shares.sums(blocks.inner, x, y, like=x))[0]

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.kernels import blocks, sparse
-from qlbig.kernels.lanes import Lanes, new_lanes
+from qlbig.kernels import sparse
+from qlbig.kernels.lanes import Lanes, lane_dots, new_lanes
 from qlbig.kernels.shares import Shares
 from qlbig.kernels.sparse import Diagonal, Entries
-from qlbig.linsolve.coarsening import Coarsen, coarse_mass, galerkin
+from qlbig.linsolve.coarsening import Coarsen, coarse_pencil
 from qlbig.linsolve.levels import Level, Mass, in_single
 
 # The coarsest level is inverted densely, once for each shift.
@@ -88,7 +88,7 @@ class Hierarchy:
             if (step := coarsen(matrix)) is None:
                 return
             self.transfers.append(Transfer.of(step, self.compiled))
-            matrix, mass = galerkin(matrix, step), coarse_mass(mass, step)
+            matrix, mass = coarse_pencil(matrix, mass, step)
         self.coarsest = matrix.toarray(), np.diag(mass) if isinstance(mass, np.ndarray) else mass.toarray()
 
     def preconditioner(self, shifts: Lanes, scratch: Lanes) -> Cycle:
@@ -111,22 +111,23 @@ class Cycle:
             self._inverses = in_single(np.array([_inverse(matrix + shift * mass) for shift in distinct]))[lanes]
         self._solutions = [new_lanes(height, scratch.shape[1], scratch.dtype) for _, height in sizes]
         self._targets = [new_lanes(size, scratch.shape[1], scratch.dtype) for size, _ in sizes[1:]]
-        self._scratch = scratch
+        # Under MPI a gathered level may have more rows than this rank's part of the finest.
+        largest = max(size for size, _ in sizes)
+        self._scratch = scratch if largest <= len(scratch) else new_lanes(largest, scratch.shape[1], scratch.dtype)
 
     def __call__(self, target: Lanes, depth: int = 0) -> tuple[Lanes, np.ndarray]:
         """The solution, which holds until the next call, and this rank's part of targetᴴ solution."""
         hierarchy, shifts, x = self._hierarchy, self._shifts, self._solutions[depth]
         if depth == len(hierarchy.levels):
             x[:] = np.matmul(self._inverses, target[: len(x)].T[:, :, None])[:, :, 0].T
-            return x, Shares((0, len(x)), compiled=False).sums(blocks.inner, target, x, like=x)[0]
+            return x, lane_dots(target[: len(x)], x)
         level = hierarchy.levels[depth]
         level.shares.run(sparse.sweep_down, level.lower, level.diagonal, shifts, target, x)
         if depth < len(hierarchy.transfers):
             transfer, coarse = hierarchy.transfers[depth], self._targets[depth]
-            residual = self._scratch if level.size <= len(self._scratch) else np.empty_like(x)
             level.refresh(x)
-            level.shares.run(sparse.leftover, level.upper, shifts, x, residual)
-            transfer.coarse_shares.run(sparse.multiply, transfer.restriction, residual, coarse)
+            level.shares.run(sparse.leftover, level.upper, shifts, x, self._scratch)
+            transfer.coarse_shares.run(sparse.multiply, transfer.restriction, self._scratch, coarse)
             if transfer.collect:
                 transfer.collect(coarse)
             level.shares.run(sparse.add_product, transfer.prolongation, self(coarse, depth + 1)[0], x)
@@ -140,13 +141,13 @@ class Pivots:
     """Jacobi's preconditioner, which needs no hierarchy."""
 
     def __init__(self, matrix: sp.csr_array, mass: Mass, shares: Shares) -> None:
-        self._scales, self._shares = Scales.of(matrix, mass), shares
-        pivots = matrix.diagonal() / self._scales.matrix
+        self.scales, self._shares = Scales.of(matrix, mass), shares
+        pivots = matrix.diagonal() / self.scales.matrix
         masses: np.ndarray = mass if isinstance(mass, np.ndarray) else mass.diagonal()
-        self._diagonal = Diagonal(in_single(np.where(pivots == 0, 1, pivots)), in_single(masses / self._scales.mass))
+        self._diagonal = Diagonal(in_single(np.where(pivots == 0, 1, pivots)), in_single(masses / self.scales.mass))
 
     def preconditioner(self, shifts: Lanes, scratch: Lanes) -> Callable[[Lanes], tuple[Lanes, np.ndarray]]:
-        shifts, x = self._scales.shifts(shifts), new_lanes(len(scratch), scratch.shape[1], scratch.dtype)
+        shifts, x = self.scales.shifts(shifts), new_lanes(len(scratch), scratch.shape[1], scratch.dtype)
         return lambda target: (x, self._shares.sums(sparse.divide, self._diagonal, shifts, target, x, like=x)[0])
 
 

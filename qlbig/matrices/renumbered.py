@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from qlbig.kernels import blocks, sparse
+from qlbig.kernels import blocks, crew, sparse
 from qlbig.kernels.lanes import Lanes, lane_count, new_lanes
 from qlbig.kernels.shares import Shares
 from qlbig.kernels.sparse import Entries
@@ -87,12 +87,13 @@ class Renumbered:
             return products if self._places is None else _taken(products, self._places)
         # One fetch from a scattered row then serves all lanes.
         source, image = new_lanes(size, width, dtype), new_lanes(size, width, dtype)
-        for columns in np.split(np.arange(count), range(width, count, width)):
-            ones = np.ones(len(columns))
-            packing.pack(block, columns, ones, source)
-            for index, part in enumerate(parts):
-                packing.shares.run(sparse.multiply, part, source, image)
-                packing.unpack(image, index * count + columns, ones, products)
+        with crew.at_work():
+            for columns in np.split(np.arange(count), range(width, count, width)):
+                ones = np.ones(len(columns))
+                packing.pack(block, columns, ones, source)
+                for index, part in enumerate(parts):
+                    packing.shares.run(sparse.multiply, part, source, image)
+                    packing.unpack(image, index * count + columns, ones, products)
         return products
 
     def stack(self, rows: slice, factor: Block, data: Block) -> Block:

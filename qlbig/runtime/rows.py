@@ -104,7 +104,7 @@ class Rows:
             (left, left_rest), (right, right_rest) = _batches(first[rows], count), _batches(second[rows], count)
             return (left.mT @ right).sum(axis=0) + left_rest.T @ right_rest
 
-        return self.sum(sum(threads.each(part, shares(len(first), first.shape[1]))))
+        return self.sum(sum(threads.side_by_side(part, shares(len(first), first.shape[1]))))
 
     def norms(self, block: np.ndarray) -> np.ndarray:
         """The 2-norm of each column, safe from overflow."""
@@ -152,7 +152,7 @@ def combine(block: np.ndarray, coefficients: np.ndarray, out: np.ndarray | None 
         for chunk in chunks(rows, PRODUCT_ROWS):
             np.matmul(transposed, block[chunk].T, out=out[chunk].T)
 
-    threads.each(part, shares(len(block), block.shape[1]))
+    threads.side_by_side(part, shares(len(block), block.shape[1]))
     return out
 
 
@@ -184,7 +184,7 @@ def subtract(target: np.ndarray, block: np.ndarray, coefficients: np.ndarray) ->
         for chunk in chunks(rows, PRODUCT_ROWS):
             target[chunk] -= (transposed @ block[chunk].T).T
 
-    threads.each(part, shares(len(block), block.shape[1]))
+    threads.side_by_side(part, shares(len(block), block.shape[1]))
 
 
 def norm(array: np.ndarray) -> float:

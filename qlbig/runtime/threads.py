@@ -9,8 +9,8 @@ import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
@@ -170,15 +170,18 @@ def each(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
     return list(_local.pool.map(call, items))
 
 
-def side_by_side(calls: list[Callable[[], object]]) -> None:
-    """For calls that are too short to leave this thread waiting, so it makes the first itself."""
-    if count() == 1 or len(calls) < 2:
-        for call in calls:
-            call()
-        return
-    others = [_local.pool.submit(contextvars.copy_context().run, call) for call in calls[1:]]
+def side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+    """`each` for work that is too short to leave this thread waiting, so it takes the first item itself."""
+    if count() == 1 or len(items) < 2:
+        return [function(item) for item in items]
+    others = [in_background(function, item) for item in items[1:]]
     try:
-        calls[0]()
+        first = function(items[0])
     finally:
-        for other in others:
-            other.result()
+        wait(others)
+    return [first, *(other.result() for other in others)]
+
+
+def in_background(function: Callable[..., Outcome], *arguments: object) -> Future[Outcome]:
+    """On one of the pool's threads, with this thread's settings for NumPy's errors."""
+    return _local.pool.submit(contextvars.copy_context().run, function, *arguments)
