@@ -98,12 +98,13 @@ def coarse_pencil(
     if np.iscomplexobj(matrix) or np.iscomplexobj(mass):
         return galerkin(matrix, step), galerkin(mass, step)
     # A sparse product spends its time on the pattern, so the mass goes along as an imaginary part.
-    both = galerkin(matrix + 1j * mass, step.astype(complex))
-    both.sort_indices()
-    matrix, mass = (
+    up, down = step.astype(complex), sp.csr_array(step.T).astype(complex)
+    halfway = by_pieces(lambda rows, piece: (piece + 1j * rows_of(mass, rows)) @ up, matrix)
+    both = by_pieces(lambda rows, piece: (piece @ halfway).sorted_indices(), down)
+    coarse, its_mass = (
         sp.csr_array((part.copy(), both.indices, both.indptr), both.shape) for part in (both.data.real, both.data.imag)
     )
-    return matrix, mass
+    return coarse, its_mass
 
 
 def roughness(matrix: sp.csr_array) -> float:

@@ -117,11 +117,22 @@ def row_sizes(matrix: Matrix) -> np.ndarray:
 def _weights(matrix: sp.csr_array, mass: sp.csr_array | None) -> tuple[sp.csr_array, np.ndarray]:
     """|A| / ρ + |E| for a typical eigenvalue ρ, and the diagonal entries that are to become 1."""
     if mass is None:
-        return abs(matrix), np.ones(matrix.shape[0])
+        return _magnitudes(matrix), np.ones(matrix.shape[0])
     stiffness, inertia = np.abs(matrix.diagonal()), np.abs(mass.diagonal())
     both = (stiffness > 0) & (inertia > 0)
     rate = _typical(stiffness[both] / inertia[both]) if both.any() else _typical(matrix.data) / _typical(mass.data)
-    return abs(matrix) / rate + abs(mass), np.where(inertia > 0, inertia, stiffness / rate)
+    weights = _magnitudes(matrix)
+    weights.data /= rate
+    if np.array_equal(matrix.indptr, mass.indptr) and np.array_equal(matrix.indices, mass.indices):
+        weights.data += np.abs(mass.data)  # as on most meshes, which spares merging two patterns
+    else:
+        weights = weights + _magnitudes(mass)
+    return weights, np.where(inertia > 0, inertia, stiffness / rate)
+
+
+def _magnitudes(matrix: sp.csr_array) -> sp.csr_array:
+    """It shares the matrix's indices."""
+    return sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _typical(values: np.ndarray) -> float:

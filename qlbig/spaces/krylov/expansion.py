@@ -37,6 +37,8 @@ HERMITIAN_INNER_SHARE, INNER_SHARE = 0.3, 0.05
 LOOSEST_INNER = 0.02
 # Solutions for more poles than this, on one direction, would be too nearly dependent for inexact solves.
 MOST_POLES = 4
+# An iteration takes a pass of its own for complex poles, so up to this slope a mode is served by a real one.
+ITERATIVE_SLOPE = 8.0
 
 
 @dataclass
@@ -220,9 +222,13 @@ def _shifts(subspace: Subspace, directions: Directions, target: float, steps: fl
     outlook = Outlook(setup, subspace.step_work(count), steps, has_room)
     # Further poles fill the lanes, unless the usual ones should finish the run.
     filling = math.ceil(subspace.lanes_for(POLES_PER_STEP * count) / count)
-    shifts = subspace.poles.take(
-        directions.modes, outlook, POLES_PER_STEP if 0 < steps < 1 else min(filling, MOST_POLES)
-    )
+    wanted = POLES_PER_STEP if 0 < steps < 1 else min(filling, MOST_POLES)
+    modes = directions.modes
+    if solver.backend.iterative and side.pencil.real:
+        points = modes.points
+        is_flat = np.abs(points.imag) <= ITERATIVE_SLOPE * np.abs(points.real)
+        modes = modes._replace(points=np.where(is_flat, np.copysign(np.abs(points), points.real), points))
+    shifts = subspace.poles.take(modes, outlook, wanted)
     if not all(map(subspace.is_plain, shifts)):
         shifts = shifts[:POLES_PER_STEP]
     solver.keep(subspace.poles.active)
