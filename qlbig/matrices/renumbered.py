@@ -80,7 +80,7 @@ class Renumbered:
         (size, count), dtype = block.shape, np.result_type(block, *(part.matrix for part in parts))
         width, packing = lane_count(dtype), self.packing
         products = recycling.empty((size, len(parts) * count), dtype)
-        if self.order is None or count == 1:
+        if count == 1 or (self.order is None and not self.scattered):
             source = block if self.order is None else _taken(block, self.order)
             for part, product in zip(parts, np.hsplit(products, len(parts)), strict=True):
                 packing.shares.run(sparse.multiply_columns, part, source, product)
