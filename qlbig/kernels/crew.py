@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from qlbig.kernels.board import announce, call, look, replace_if
 from qlbig.kernels.kernel import Kernel
 from qlbig.runtime import threads
 
@@ -26,22 +27,6 @@ IDLE, POSTED, TAKEN, DISMISSED = 0, 1, 2, 3
 LOOKS = 40_000
 
 _local = threading.local()
-
-
-def look(board: np.ndarray, place: int) -> Any:
-    """Reads a word, and all that its writer wrote before it. `atomics.py` has the code for this and the next three."""
-
-
-def announce(board: np.ndarray, place: int, value: int) -> None:
-    """Writes a word, after all that this thread has written so far."""
-
-
-def replace_if(board: np.ndarray, place: int, old: int, new: int) -> Any:
-    """Whether the word was `old` and is now `new`. Of several threads that try, one succeeds."""
-
-
-def call(code: int, table: int) -> None:
-    """Runs a kernel's machine code."""
 
 
 def _watch(board: np.ndarray, slot: int) -> None:

@@ -51,7 +51,7 @@ class Shares:
 
 
 class _Call:
-    """A kernel with the arguments of every share. It holds on to them, as the machine code knows only their addresses."""
+    """A kernel with every share's arguments. It holds on to them, as the machine code knows only their addresses."""
 
     def __init__(self, shares: Shares, kernel: Kernel, arguments: tuple[Any, ...], sums: np.ndarray) -> None:
         self._shares, self._kernel, self._sums = shares, kernel, sums

@@ -12,20 +12,38 @@ NODE_SIZES = (6, 5, 4, 3, 2)
 VANISHING = 0.01
 # A numbering is scattered if its entries lie this share of the rows from the diagonal, on average. At random it is 1/3.
 SCATTERED = 1 / 16
+# Once a search has reached this many rows, a step on a mesh adds fewer than this many times as many.
+LARGE_BALL, SMALL_WORLD_GROWTH = 3000, 3
 # A matrix is judged by this many of its rows.
 SAMPLED_ROWS = 256
 
 
 def better_order(matrix: sp.csr_array) -> np.ndarray | None:
-    """`local_order`, unless neighbours are near already, and the unknowns of a node stand together."""
+    """`local_order`, if it brings neighbours near, or the unknowns of a node together."""
     nodes = nodes_of(matrix)
-    return None if nodes.flags.c_contiguous and not is_scattered(matrix) else local_order(matrix, nodes)
+    if nodes.flags.c_contiguous and (not is_scattered(matrix) or _is_small_world(matrix)):
+        return None
+    return local_order(matrix, nodes)
 
 
 def is_scattered(matrix: sp.csr_array) -> bool:
     rows, sample = sampled_rows(matrix)
     distances = np.abs(sample.indices - np.repeat(rows, np.diff(sample.indptr)))
     return bool(distances.sum() > SCATTERED * matrix.shape[0] * sample.nnz)
+
+
+def _is_small_world(matrix: sp.csr_array) -> bool:
+    """Whether a search from one row still multiplies its reach at each step when it is large. No order then helps."""
+    reached, frontier, count = np.zeros(matrix.shape[0], bool), np.zeros(1, int), 1
+    reached[frontier] = True
+    while len(frontier):
+        neighbours = np.unique(matrix[frontier].indices)
+        frontier = neighbours[~reached[neighbours]]
+        reached[frontier] = True
+        if count >= LARGE_BALL:
+            return len(frontier) > SMALL_WORLD_GROWTH * count
+        count += len(frontier)
+    return False
 
 
 def sampled_rows(matrix: sp.csr_array) -> tuple[np.ndarray, sp.csr_array]:

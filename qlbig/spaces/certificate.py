@@ -18,8 +18,9 @@ import numpy as np
 from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.pencil import Pencil, multiply
 from qlbig.runtime import threads
-from qlbig.runtime.arrays import EPSILON
+from qlbig.runtime.arrays import EPSILON, is_sparse
 from qlbig.runtime.rows import chunks, norm, product, shares, streamed_rows
+from qlbig.runtime.types import Matrix
 from qlbig.spaces.images import Images, residual_image
 from qlbig.spaces.operator import SylvesterOperator
 from qlbig.spaces.sources import Sources
@@ -37,7 +38,8 @@ def certificate_bytes(pencil: Pencil, rank: int) -> int:
     """The memory that certifying a factor of this rank takes."""
     size = pencil.rows.largest_share()
     streamed = min(threads.count() * streamed_rows(size, 2 * rank), size)
-    whole = 0 if _is_streamed(pencil) else size * (1 if pencil.mass is None else 2)
+    # An operator's products with the factor are held whole.
+    whole = 0 if pencil.sparse else size * (1 if pencil.mass is None else 2)
     return (2 * CHUNK_COPIES * streamed + whole) * rank * pencil.dtype.itemsize
 
 
@@ -106,10 +108,10 @@ def _split(matrix: np.ndarray, rank: int) -> Images:
 
 def _stack(pencil: Pencil, factor: np.ndarray, data: np.ndarray) -> Callable[[slice], np.ndarray]:
     """Gives a chunk of the rows of [A factor, E factor, data], which may stand in any order."""
-    if pencil.uses_kernels and _is_streamed(pencil):
+    if pencil.uses_kernels:
         return partial(pencil.renumbered.stack, factor=factor, data=data)
     rank, dtype = factor.shape[1], np.result_type(pencil.dtype, factor, data)
-    applied, weighed = (_rows_of_product(pencil, name, factor) for name in ("matrix", "mass"))
+    applied, weighed = _rows_of_product(pencil.matrix, factor), _rows_of_product(pencil.mass, factor)
 
     def rows_of(chunk: slice) -> np.ndarray:
         block = np.empty((chunk.stop - chunk.start, 2 * rank + data.shape[1]), dtype, order="F")
@@ -118,18 +120,12 @@ def _stack(pencil: Pencil, factor: np.ndarray, data: np.ndarray) -> Callable[[sl
     return rows_of
 
 
-def _rows_of_product(pencil: Pencil, name: str, factor: np.ndarray) -> Callable[[slice], np.ndarray]:
-    matrix = getattr(pencil, name)
+def _rows_of_product(matrix: Matrix | None, factor: np.ndarray) -> Callable[[slice], np.ndarray]:
     if matrix is None:
         return factor.__getitem__
-    if _is_streamed(pencil):
+    if is_sparse(matrix):
         return lambda chunk: multiply(matrix[chunk], factor)
-    return pencil.products([name], factor).__getitem__
-
-
-def _is_streamed(pencil: Pencil) -> bool:
-    """An operator gives all rows of a product or none. In a network, any chunk would fetch from all over the factor."""
-    return pencil.sparse and not (pencil.uses_kernels and pencil.renumbered.scattered)
+    return multiply(matrix, factor).__getitem__  # an operator gives all rows or none
 
 
 class Certifier:

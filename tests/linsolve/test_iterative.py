@@ -8,7 +8,7 @@ from qlbig.linsolve.amg import Multigrid
 from qlbig.linsolve.base import Breakdown
 from qlbig.linsolve.iteration import LaneSystems
 from qlbig.linsolve.shifted import ShiftedSolver
-from qlbig.matrices.ordering import nodes_of
+from qlbig.matrices.ordering import better_order, nodes_of, reordered
 from qlbig.matrices.pencil import Pencil
 from tests.kronecker import distance, grid_laplacian, random_array
 
@@ -67,6 +67,14 @@ def test_a_digit_takes_few_cycles(pencil, cycles):
     assert distance(pencil.apply(solution) + 0.01 * pencil.apply_mass(solution), block) < 1e-5
     assert 0 < len(cycles) <= 20
     assert sum(level.entries for level in backend._built.inverse.levels) < 3 * pencil.matrix.nnz
+
+
+def test_only_a_scattered_mesh_is_renumbered():
+    assert better_order(grid_laplacian(100)) is None
+    assert better_order(network(100_000, 3, 0)) is None
+    mesh = inclusions(100, 1, 0)
+    entries = reordered(mesh, better_order(mesh)).tocoo()
+    assert np.abs(entries.row - entries.col).max() <= 200
 
 
 def test_nodes_are_found_only_in_systems():
