@@ -167,10 +167,10 @@ def test_the_stated_errors_cover_weak_oscillations_and_changes_that_cancel(seed)
     assert distance(result.X, X) <= result.error
 
 
-@pytest.mark.filterwarnings("ignore::qlbig.ConvergenceWarning")
-@pytest.mark.parametrize("seed", [2002156, 2012851])
-def test_columns_that_cancel_on_a_slow_mode_give_no_false_convergence(seed):
+@pytest.mark.parametrize("seed", [2002156, 2009856, 2012851, 2015107])
+def test_columns_that_cancel_on_a_slow_mode_stagnate_with_an_error_that_covers_them(seed):
     drawn = draw(seed)
-    result = solve(drawn.equation, method="adi")
+    with pytest.warns(qlbig.ConvergenceWarning, match="STAGNATED"):
+        result = solve(drawn.equation, method="adi")
     assert result.residual <= 1e-8
-    assert not result.converged or distance(result.X, drawn.answer(result.sigma)[1]) <= result.error
+    assert distance(result.X, drawn.answer(result.sigma)[1]) <= result.error < 1
