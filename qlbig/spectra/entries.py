@@ -18,7 +18,7 @@ def half_plane(pencil: Pencil) -> float:
 
 def seems_definite(pencil: Pencil) -> bool:
     """Whether both matrices are Hermitian, each with a diagonal of one sign."""
-    if not pencil.hermitian or not pencil.sparse:
+    if not pencil.hermitian or not pencil.without_update.sparse:
         return pencil.hermitian and pencil.mass is None
     diagonals = [part.diagonal().real for part in (pencil.matrix, pencil.mass) if part is not None]
     return all(diagonal.min() > 0 or diagonal.max() < 0 for diagonal in diagonals)
