@@ -30,7 +30,7 @@ bench: .venv/.installed-bench
 
 bench-quick: .venv/.installed-bench
 	$(BIN)/python -m bench --quick
-	for name in paper estimators nonlinear batch control control_models readers implicit variances descriptor; do $(BIN)/python -m bench.$$name --quick || exit; done
+	for name in paper estimators nonlinear batch control control_models riccati readers implicit variances descriptor; do $(BIN)/python -m bench.$$name --quick || exit; done
 
 docs: .venv/.installed-docs
 	$(BIN)/mkdocs build --strict

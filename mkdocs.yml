@@ -15,6 +15,7 @@ nav:
       - C and D of full rank: full-rank.md
       - Gramians and model reduction: control.md
       - Models as they come: models.md
+      - Regulators and filters: riccati.md
       - Pictures: pictures.md
       - Coming from SciPy, pyMOR or M-M.E.S.S.: migrating.md
   - Files and jobs:

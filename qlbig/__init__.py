@@ -1,7 +1,7 @@
 """Solve A X + X B + f(X) C = D for large sparse A and B, with X kept in low-rank form."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from qlbig import distributed as distributed  # it registers itself with runtime.door
 from qlbig import gallery, trace
@@ -30,6 +30,9 @@ from qlbig.relations import error_estimate, residual, solution_trace
 from qlbig.result import Result
 from qlbig.runtime.version import __version__ as __version__
 from qlbig.status import Status, Step
+
+if TYPE_CHECKING:
+    from qlbig.control.riccati.solve import solve_riccati
 
 __all__ = [
     "AmbiguousFileWarning",
@@ -64,13 +67,16 @@ __all__ = [
     "solve_all",
     "solve_discrete_lyapunov",
     "solve_lyapunov",
+    "solve_riccati",
     "solve_sylvester",
     "trace",
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     """Subpackages that most programs never use are imported on first mention."""
     if name in ("applications", "control", "plot"):
         return importlib.import_module(f"qlbig.{name}")
+    if name == "solve_riccati":
+        return importlib.import_module("qlbig.control.riccati.solve").solve_riccati
     raise AttributeError(f"module 'qlbig' has no attribute {name!r}")

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from qlbig import __version__
-from qlbig.cli import check, demo, export, info, plot, reduce, report, solve, sweep
+from qlbig.cli import check, demo, export, info, lqr, plot, reduce, report, solve, sweep
 from qlbig.distributed import launch
 from qlbig.errors import InputError, NoSolutionError, QlbigError, SingularEquationError
 from qlbig.runtime.signals import Stopped
@@ -27,7 +27,17 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (solve.solve, reduce.reduce, sweep.sweep, demo.demo, check.check, info.info, export.export, plot.plot):
+for _command in (
+    solve.solve,
+    reduce.reduce,
+    lqr.lqr,
+    sweep.sweep,
+    demo.demo,
+    check.check,
+    info.info,
+    export.export,
+    plot.plot,
+):
     app.command()(_command)
 
 

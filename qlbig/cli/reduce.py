@@ -40,15 +40,26 @@ SHOWN_FLAGS = {
     "progress": f"Show progress on standard error (the default beyond {QUIET_STATES:,} states).",
 } | dict.fromkeys(["linear_solver", "poles", "maxiter", "max_memory", "checkpoint", "checkpoint_every"])
 
+Model = Annotated[
+    Path,
+    typer.Argument(
+        metavar="MODEL", help="A .mat or .npz file, or the name of the files NAME.A, NAME.B, ...", readable=False
+    ),
+]
+Name = Annotated[str | None, typer.Option(metavar="TEXT", help="The struct, in a file of several models.")]
+Discrete = Annotated[
+    bool | None,
+    typer.Option("--discrete/--continuous", help="The model's time, whatever its file says.", show_default=False),
+]
+Rayleigh = Annotated[
+    tuple[float, float] | None,
+    typer.Option(metavar="ALPHA BETA", help="For a model with M and K: the damping is ALPHA M + BETA K."),
+]
+
 
 @partial(with_solver_flags, shown=SHOWN_FLAGS)
 def reduce(
-    model: Annotated[
-        Path,
-        typer.Argument(
-            metavar="MODEL", help="A .mat or .npz file, or the name of the files NAME.A, NAME.B, ...", readable=False
-        ),
-    ],
+    model: Model,
     flags: dict[str, object],
     order: Annotated[int | None, typer.Option(metavar="COUNT", help="The number of states to keep.")] = None,
     tol: Annotated[float | None, typer.Option(metavar="NUMBER", help="Or a bound on the response's error.")] = None,
@@ -62,15 +73,9 @@ def reduce(
     plot: Annotated[
         str | None, typer.Option(metavar="FILE", help="Draw the Hankel values and responses: .png, .pdf or .svg.")
     ] = None,
-    name: Annotated[str | None, typer.Option(metavar="TEXT", help="The struct, in a file of several models.")] = None,
-    discrete: Annotated[
-        bool | None,
-        typer.Option("--discrete/--continuous", help="The model's time, whatever its file says.", show_default=False),
-    ] = None,
-    rayleigh: Annotated[
-        tuple[float, float] | None,
-        typer.Option(metavar="ALPHA BETA", help="For a model with M and K: the damping is ALPHA M + BETA K."),
-    ] = None,
+    name: Name = None,
+    discrete: Discrete = None,
+    rayleigh: Rayleigh = None,
     as_json: AsJson = False,
 ) -> int:
     """Reduce a control model by balanced truncation.

@@ -1,4 +1,4 @@
-"""A linear time-invariant system, and its balanced truncation."""
+"""A linear time-invariant system, its balanced truncation, and its optimal gains."""
 
 from __future__ import annotations
 
@@ -16,10 +16,12 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from qlbig.api import announced
 from qlbig.control.arguments import check_goal, direct_term, ports, sampling_time, square
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.frequencies import response_at
 from qlbig.control.gramians import shortfalls_of
+from qlbig.control.riccati.weights import estimator, regulator
 from qlbig.control.second_order import Damping, first_order
 from qlbig.control.small_gramians import gramians_of
 from qlbig.control.truncation import Truncation, truncation_of
@@ -177,6 +179,26 @@ class System:
             message = f"the Gramians resolve only order {small.order}, with an error bound of {error_bound:.1e}"
             warnings.warn(f"{goal} is out of reach: {message}", stacklevel=2)
         return small
+
+    def lqr(self, Q: MatrixLike | None = None, R: MatrixLike | None = None, **options: Any) -> Result:
+        """The regulator u = −K x that minimises ∫ yᴴ Q y + uᴴ R u, as from `solve_riccati`. K is the result's `gain`.
+
+        Args:
+            Q: outputs × outputs; a number or a diagonal will do. The identity by default.
+            R: inputs × inputs, likewise.
+            **options: See `Options`; `rtol` is 1e-8 by default.
+        """
+        return announced([regulator(self._dynamics, self.B, self.C, self.D, (Q, R), options)], every=False)[0]
+
+    def kalman(self, Q: MatrixLike | None = None, R: MatrixLike | None = None, **options: Any) -> Result:
+        """The filter E ż = A z + B u + L (y − C z − D u). L is the result's `gain`, and X the error's covariance.
+
+        Args:
+            Q: The intensity of white noise on the inputs, in the forms that `lqr` takes.
+            R: That of white noise on the outputs.
+            **options: As for `lqr`.
+        """
+        return announced([estimator(self._dynamics, self.B, self.C, self.D, (Q, R), options)], every=False)[0]
 
     def response(self, frequencies: ArrayLike) -> np.ndarray:
         """C (s E − A)⁻¹ B + D at s = iω, or at exp(iω) in discrete time; its shape is (frequencies, outputs, inputs).

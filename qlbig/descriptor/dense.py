@@ -49,7 +49,7 @@ def finite_coordinates(pencil: Pencil, split: Split) -> tuple[Block, np.ndarray]
     return basis, _paired_rows(pencil.apply_mass(basis))
 
 
-class _Side:
+class FiniteSide:
     """The basis V of one balanced pencil, and its chosen rows.
 
     Attributes:
@@ -90,7 +90,9 @@ class FiniteSpace(Space):
     def __init__(self, equation: ProjectedEquation) -> None:
         self._operator = operator = SylvesterOperator(equation, Options())
         self.pencils, self.given = operator.pencils, [pencil.original for pencil in operator.pencils]
-        self._sides = [_Side(pencil, equation.splits[index], index) for index, pencil in enumerate(operator.distinct)]
+        self._sides = [
+            FiniteSide(pencil, equation.splits[index], index) for index, pencil in enumerate(operator.distinct)
+        ]
         right = self._sides[1].basis if len(self._sides) == 2 else None
         self._frame = ObliqueFrame(self._sides[0].basis, right, operator.layout, operator.scales, unitary=False)
         self._dense = DenseSpace(self._reduced(equation))
@@ -135,7 +137,7 @@ class FiniteSpace(Space):
         factored = [(as_factors(scaled(matrix, *scales)), 0.0) for matrix in data]
         self._sources = stack_sources(factored, self._operator.distinct)
         require_in_range(self._sources.given.norms)
-        images = zip(*map(_Side.images, self._sides, self._sources.stacks), strict=True)
+        images = zip(*map(FiniteSide.images, self._sides, self._sources.stacks), strict=True)
         (left, right), self._sketched = (both(list(sides)) for sides in images)
         D, *negated = (left.data @ core @ right.data.T for core in self._sources.cores)
         # M and the Nᵢ do not depend on f, so any will do.

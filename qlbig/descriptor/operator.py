@@ -12,6 +12,7 @@ from typing import cast
 from qlbig.descriptor.projected import ProjectedEquation
 from qlbig.equation import Equation
 from qlbig.linsolve.base import Breakdown, SingularShift
+from qlbig.matrices.balancing import Scales
 from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.runtime.rows import norm
@@ -25,8 +26,10 @@ SOLVE_TOLERANCE = 1e-8
 
 
 class FiniteOperator(SylvesterOperator):
-    def __init__(self, equation: ProjectedEquation, options: Options) -> None:
-        super().__init__(equation, options)
+    def __init__(
+        self, equation: ProjectedEquation, options: Options, scales: tuple[Scales, Scales] | None = None
+    ) -> None:
+        super().__init__(equation, options, scales)
         for index, pencil in enumerate(self.distinct):
             if pencil.projector:
                 self.spectra[index] = finite_spectrum(pencil, pencil.projector)

@@ -9,6 +9,7 @@ import numpy as np
 from qlbig.equation import Equation, pencils_of
 from qlbig.linsolve.base import Direct, singular_mass
 from qlbig.linsolve.shifted import ShiftedSolver
+from qlbig.matrices.balancing import Scales
 from qlbig.matrices.pencil import SAME_TO_ROUNDING, Pencil
 from qlbig.options import Options
 from qlbig.runtime.memory import Budget
@@ -40,10 +41,12 @@ class SylvesterOperator:
         eigenvalue_scale: About the largest sum of a left and a right eigenvalue.
     """
 
-    def __init__(self, equation: Equation, options: Options) -> None:
+    def __init__(self, equation: Equation, options: Options, scales: tuple[Scales, Scales] | None = None) -> None:
+        """`scales` are those of both pencils' rows and states, from a caller who knows better than their balancing."""
         self.options = options
         self.method = "extended" if options.method == "extended" else "rational"
-        left, right = balanced_pencils(equation, self._pencils_of(equation))
+        given = self._pencils_of(equation)
+        left, right = (pencil.scaled(*scales) for pencil in given) if scales else balanced_pencils(equation, given)
         distance = left.distance(right, conjugated=True)
         self.exactly_mirrored = distance == 0
         self.pencils = (left, left if self.exactly_mirrored and left.real else right)

@@ -1,0 +1,151 @@
+"""Riccati equations: `python -m bench.riccati [--quick] [--only CASE ...]`.
+
+Three models are timed beside pyMOR's RADI, and one beside its own Lyapunov equation, each in a process of its own. The
+gains of two public models with a singular E are judged by all the eigenvalues of their closed loops.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import signal
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+import qlbig
+from bench.cases import rail_file, shared_folder, shared_module
+from bench.control_descriptor import finite_part, stored
+from bench.descriptor import public_model
+from bench.process import Measured, measure
+from qlbig.control import System
+
+RTOL = 1e-8
+# How many times as fast as pyMOR, which is stopped once it has taken the next figure times what that needs.
+SPEEDUPS, PATIENCE = {"rail:20209": 6.0, "mesh_flow:200": 6.0, "mesh_heat:300": 8.0}, 1.2
+LARGE, MOST_RATIO = "heat:1000", 2.0
+PUBLIC = ["bips98_606", "NSE_RE_100_lvl1"]
+QUICK = ["rail:1357", "mesh_flow:30"]
+
+
+def plant(case: str) -> tuple[Any, np.ndarray, np.ndarray, Any]:
+    """A, B, C and E. A field problem's C is the input, and its D the outputs."""
+    name, size = case.split(":")
+    if name == "rail":
+        A, B, C, E = (sp.csr_array(scipy.io.loadmat(rail_file(int(size)))[part], dtype=float) for part in "ABCE")
+        return A, B.toarray(), C.toarray(), E
+    problem = getattr(shared_module("yardstick" if name == "heat" else "field"), name)(int(size))
+    return -problem.A, problem.C[0], problem.D[0].T, problem.E
+
+
+def true_residual(A: Any, B: np.ndarray, C: np.ndarray, E: Any, X: qlbig.LowRank) -> float:
+    """By the yardstick, for which the quadratic term is σ C."""
+    yardstick, mass = shared_module("yardstick"), None if E is None else E.T
+    F = X @ B if E is None else mass @ (X @ B)
+    problem = yardstick.Problem(A.T, A, (F, F), (-C.T, C.T), E=mass, F=E)
+    return yardstick.relative_residual(problem, (X.left @ X.core, X.right), -1.0)
+
+
+def by_pymor(A: Any, B: np.ndarray, C: np.ndarray, E: Any, limit: float) -> dict[str, float]:
+    """The alarm ends the process."""
+    from pymor.core.logger import set_log_levels
+    from pymor.operators.numpy import NumpyMatrixOperator
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+
+    set_log_levels({"pymor": "ERROR"})
+    matrix, mass = (NumpyMatrixOperator(sp.csc_matrix(part)) for part in (A, E))
+    equation = RiccatiEquation(matrix, mass, *map(matrix.source.from_numpy, (B, C.T)), trans=True)
+    started = time.perf_counter()
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    Z = equation.solve_lr(RADIRiccatiSolver(radi_tol=RTOL))
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return {
+        "seconds": time.perf_counter() - started,
+        "residual": true_residual(A, B, C, E, qlbig.LowRank(Z.to_numpy())),
+    }
+
+
+def work(case: str, solver: str, limit: float) -> dict[str, float]:
+    """The large case's residual is the solver's own, as a second one would set the peak."""
+    A, B, C, E = plant(case)
+    if solver == "pymor":
+        return by_pymor(A, B, C, E, limit)
+    solve_riccati, started = qlbig.solve_riccati, time.perf_counter()
+    if solver == "lyapunov":
+        result = qlbig.solve_lyapunov(A.T, -qlbig.LowRank(C.T), mass=None if E is None else E.T, rtol=RTOL)
+    else:
+        result = solve_riccati(A, B, qlbig.LowRank(C.T), mass=E, rtol=RTOL)
+    seconds = time.perf_counter() - started
+    residual = result.residual if case == LARGE else true_residual(A, B, C, E, result.X)
+    return {"seconds": seconds, "residual": residual if result.converged else np.inf}
+
+
+def run(case: str, solver: str, limit: float = 0.0) -> Measured:
+    measured = measure(["bench.riccati", "--work", case, solver, limit])
+    if not measured.output and measured.status != -signal.SIGALRM:
+        raise RuntimeError(measured.errors)
+    return measured
+
+
+def beside_pymor(case: str, whole: bool) -> bool:
+    own, target = run(case, "riccati").output, SPEEDUPS[case]
+    limit = PATIENCE * target * own["seconds"]
+    peer = run(case, "pymor", 0.0 if whole else limit).output
+    seconds = peer["seconds"] if peer else limit
+    ending = f"residual {peer['residual']:.1e}" if peer else "and was stopped"
+    print(f"{case}: {own['seconds']:.2f} s, residual {own['residual']:.1e}; pyMOR {seconds:.1f} s, {ending}; ", end="")
+    print(f"{seconds / own['seconds']:.1f} times as fast, for a target of {target:g}", flush=True)
+    return own["residual"] <= RTOL and seconds >= target * own["seconds"]
+
+
+def beside_lyapunov(case: str) -> bool:
+    own, linear = run(case, "riccati"), run(case, "lyapunov")
+    for name, measured in (("Riccati", own), ("Lyapunov", linear)):
+        print(f"{case}, {name}: {measured.output['seconds']:.1f} s, {measured.peak / 1e9:.2f} GB")
+    ratios = own.output["seconds"] / linear.output["seconds"], own.peak / linear.peak
+    print(f"{case}: {ratios[0]:.2f} times the time and {ratios[1]:.2f} times the memory", flush=True)
+    return own.output["residual"] <= RTOL and max(ratios) <= MOST_RATIO
+
+
+def public_gain(name: str) -> bool:
+    A, E, B = public_model(name)
+    A = A + 0.05 * E if name.startswith("bips") else A  # as it is stored
+    C = stored(name, "c" if name.startswith("bips") else "C")
+    result = System(A, B, np.pad(C, [(0, 0), (0, len(B) - C.shape[1])]), E=E).lqr()
+    matrix, inputs, gain = finite_part(name, System(A, B, result.gain, E=E))
+    before, after = (np.linalg.eigvals(each).real.max() for each in (matrix, matrix - inputs @ gain))
+    print(f"{name}: {result.status.value}, residual {result.residual:.1e}, {result.seconds:.1f} s; ", end="")
+    print(f"the largest real part of a pole goes from {before:.3g} to {after:.3g}", flush=True)
+    return result.converged and after < 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small models, with no target for speed")
+    parser.add_argument("--only", nargs="+", choices=[*SPEEDUPS, LARGE, *PUBLIC], default=[*SPEEDUPS, LARGE, *PUBLIC])
+    parser.add_argument("--whole", action="store_true", help="let pyMOR finish")
+    parser.add_argument("--work", nargs=3, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if not shared_folder():
+        print("skipped: QLBIG_SHARED must name the folder with the yardstick and the public models")
+        return int(not arguments.quick)
+    if arguments.work:
+        print(json.dumps(work(*arguments.work[:2], float(arguments.work[2]))))
+        return 0
+    if arguments.quick:
+        residuals = {case: work(case, "riccati", 0.0)["residual"] for case in QUICK}
+        print(", ".join(f"{case}: residual {residual:.1e}" for case, residual in residuals.items()))
+        return int(max(residuals.values()) > RTOL)
+    holds = [beside_pymor(case, arguments.whole) for case in arguments.only if case in SPEEDUPS]
+    holds += [beside_lyapunov(case) for case in arguments.only if case == LARGE]
+    holds += [public_gain(case) for case in arguments.only if case in PUBLIC]
+    return int(not all(holds))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

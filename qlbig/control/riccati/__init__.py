@@ -1,0 +1,1 @@
+"""The algebraic Riccati equation of regulators and filters."""
