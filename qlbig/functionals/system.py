@@ -66,7 +66,7 @@ class System(ABC):
     def roots(self, every: bool) -> list[Root]:
         """As `ScalarEquation.roots`."""
         several = np.count_nonzero(~self.linear) > 1
-        for index in np.flatnonzero(self.linear | several):
+        for index in np.flatnonzero(self.linear | several).tolist():
             self._prepare(index)
         elimination = Elimination.of(self.linear, self.table())
         if len(elimination.kept) == 1:

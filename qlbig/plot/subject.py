@@ -137,7 +137,7 @@ class Subject:
                 f"σ against f(M + σ N) needs exactly one term f(X) C, or two, but this equation has {self.terms}"
             )
         result, functionals = self.result, self._functionals()
-        parts = [result.M, *(result.N if isinstance(result.N, list) else [result.N])]
+        parts: list[Any] = [result.M, *(result.N if isinstance(result.N, list) else [result.N])]
         scales, make = _factored(result, parts) if isinstance(result.M, LowRank) else _implicit(parts)
         if functionals is not None:
             return [self._curve(f, index, make, scales) for index, f in enumerate(functionals)]
