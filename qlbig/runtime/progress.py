@@ -77,15 +77,18 @@ def time_left(name: str, shown: bool) -> Iterator[Report]:
     """Yield a function to report work to. Once that has taken a while, its share and the time left are shown."""
     started, done, due = time.perf_counter(), 0.0, QUIET_SECONDS
     show: Show | None = None
+    first: tuple[float, float] | None = None
 
     def report(work: float, left: float) -> None:
-        nonlocal done, due, show
+        nonlocal done, due, show, first
         done += work
-        if not shown or (seconds := time.perf_counter() - started) < due or left <= 0:
+        seconds = time.perf_counter() - started
+        first = first or (seconds, done)  # the pace is taken from here on, as the start holds factorisations
+        if not shown or seconds < due or left <= 0 or done == first[1]:
             return
         show = show or stack.enter_context(_display())
-        share = done / (done + left)
-        show(seconds, f"{name}: {share:.0%} done, about {_duration(seconds * left / done)} left", share)
+        share, pace = done / (done + left), (seconds - first[0]) / (done - first[1])
+        show(seconds, f"{name}: {share:.0%} done, about {_duration(pace * left)} left", share)
         # Hours of work must not flood a log.
         due = seconds + (max(QUIET_SECONDS, seconds / 20) if show is _print_line else 0.25)
 
