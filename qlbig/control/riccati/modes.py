@@ -59,7 +59,8 @@ class UnstableModes:
 
     def __init__(self, problem: Balanced) -> None:
         self._problem, self._data = problem, problem.sources.stacks[0]
-        self._pencil = Pencil(*problem.operator.pencils[0].parts)
+        balanced = problem.operator.pencils[0]
+        self._pencil = Pencil(balanced.matrix, balanced.mass)  # with no projector, and no other units
         self._rounding = 64 * EPSILON * problem.operator.spectra[0].highest
         self.part: UnstablePart | None = None
 

@@ -27,6 +27,7 @@ from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.memory import Budget
 from qlbig.runtime.rows import norm, product
 from qlbig.runtime.types import Block
+from qlbig.solver.compression import TARGET_SHARE
 from qlbig.solver.loop import ANSATZ_SLACK
 from qlbig.spaces.base import Rotations, Stop
 from qlbig.spaces.images import Images, residual_image
@@ -101,7 +102,8 @@ class RiccatiProjection(Projection):
     def ansatz(self, perturbed: bool = False) -> Ansatz:
         best, terms = self.best, self._given_terms()
         self._frame.grow(*self._bases())
-        ansatz = terms.ansatz(self._frame, best.padded(self.sizes)[0], best.residual)
+        slack = ANSATZ_SLACK if best.scales[1] else 1.0  # which the loop grants, but P must not have
+        ansatz = terms.ansatz(self._frame, best.padded(self.sizes)[0], slack * best.residual)
         if not perturbed:
             return ansatz
         earlier = [each for each in self.convergence.iterates if isinstance(each, Regulator)]
@@ -167,8 +169,7 @@ class RiccatiProjection(Projection):
         P, missed, checked, probe_scale = 0 * Y, 0 * misfit, False, 0.0
         if self._probe_steps > 0:
             goal = PROBE_SHARE / side.rows.total * sources.norms[1]
-            # Divided by this, the residual keeps the loop going until it has met its goal.
-            probe_scale = goal / (ANSATZ_SLACK * self.operator.options.rtol)
+            probe_scale = goal / (TARGET_SHARE * self.operator.options.rtol)  # so that it meets the loop's target
             enough = max(SMALL_SHARE * goal, share * min(probe_scale, goal / PROBE_SHARE))
             P, closed = equation.gramian(Y, loop, side.projected.data[:size, -1:], enough), terms.closed(Y)
             missed = residual_image(closed, closed.conj(), P, self._problem.closed_sources[1])
