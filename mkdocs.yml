@@ -11,6 +11,7 @@ nav:
       - The equation and f: equation.md
       - Method, linear solver and tolerance: choosing.md
       - Options: options.md
+      - Threads and compiled kernels: kernels.md
       - Singular mass matrices: descriptor.md
       - C and D of full rank: full-rank.md
       - Gramians and model reduction: control.md

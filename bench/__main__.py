@@ -60,14 +60,10 @@ def _compare(options: argparse.Namespace) -> int:
             sys.exit(f"this checkout's git history has no commit {options.against}")
         for case in _cases(options):
             run = partial(_run_job, case, scratch, options.rtol)
-
-            def own(run: Callable[..., Record] = run, case: Case = case) -> Record:
-                return _judged(_warm(partial(run, "qlbig", 0.0, options.linear_solver)), case, options.rtol)
-
             run("make")
-            row, succeeded = against.compared(
-                case, own, partial(run, "release"), 1 if options.quick else against.ROUNDS
-            )
+            first = _judged(_warm(partial(run, "qlbig", 0.0, options.linear_solver)), case, options.rtol)
+            own, rounds = partial(run, "timed", 0.0, options.linear_solver), 1 if options.quick else against.ROUNDS
+            row, succeeded = against.compared(case, first, own, partial(run, "release"), rounds)
             outcomes.append(succeeded)
             print(row, flush=True)
         if not options.only:

@@ -32,9 +32,14 @@ CASES = [
 ]
 
 
-def compared(case: Case, own: Callable[[], Record], other: Callable[[], Record], rounds: int) -> tuple[str, bool]:
-    """A row with the medians, and whether all runs succeeded. The runs take turns, as a machine's speed drifts."""
-    pairs = [(own(), other()) for _ in range(rounds)]
+def compared(
+    case: Case, first: Record, own: Callable[[], Record], other: Callable[[], Record], rounds: int
+) -> tuple[str, bool]:
+    """A row with the medians, and whether all runs succeeded. The runs take turns, as a machine's speed drifts.
+
+    `first` is this checkout's first run, whose answer was checked. The later ones give the same bits.
+    """
+    pairs = [(first, other()), *((own(), other()) for _ in range(rounds - 1))]
     for run in (run for pair in pairs for run in pair):
         if note := run.get("failure") or run.get("skipped"):
             print(f"{case.name}: {note}", file=sys.stderr)
@@ -43,7 +48,6 @@ def compared(case: Case, own: Callable[[], Record], other: Callable[[], Record],
         [statistics.median(run[figure] for run in runs) for figure in ("seconds", "peak")]
         for runs in zip(*pairs, strict=True)
     )
-    first = pairs[0][0]
     cells = [
         literal(case.name),
         first["solver"],

@@ -80,6 +80,10 @@ def solve(job: Job, checked: bool = True) -> dict[str, Any]:
     return figures | (_check(job, equation, result) if checked else {})
 
 
+def timed(job: Job) -> dict[str, Any]:
+    return solve(job, checked=False)
+
+
 def release(job: Job) -> dict[str, Any]:
     if not (job.scratch / "qlbig").is_dir():
         raise Unsuitable("the release's commit is not in this checkout's git history")
@@ -186,7 +190,7 @@ def _norm(matrix: Any) -> float:
 
 
 if __name__ == "__main__":
-    jobs = {"make": make, "qlbig": solve, "release": release, "pymor": pymor, "scipy": scipy_dense}
+    jobs = {"make": make, "qlbig": solve, "timed": timed, "release": release, "pymor": pymor, "scipy": scipy_dense}
     try:
         print(json.dumps(jobs[sys.argv[1]](Job(**pickle.loads(Path(sys.argv[2]).read_bytes())))))
     except Unsuitable as reason:

@@ -29,24 +29,32 @@ _owners: list[object] = []  # code lives only as long as what has made it
 def machine_code(
     loop: Callable[..., Any], kinds: tuple[Any, ...], helpers: Sequence[Callable[..., Any]]
 ) -> Callable[[bytes], None] | None:
-    """`None` where Numba does not load, as beside a NumPy that is newer than it knows."""
+    """`None` where Numba fails, as beside a NumPy that is newer than it knows."""
     with _loading:
         try:
             digest = hashlib.sha256(repr((loop.__module__, kinds, _surroundings())).encode()).hexdigest()
             name = f"{_source_digest()}-{loop.__name__}-{digest[:24]}.kernel"
-            if stored := _read(name):
-                return _loaded(stored)
-            from qlbig.kernels.compiler import compiled, object_file
-        except (ImportError, OSError) as error:
-            _say(f"qlbig cannot load Numba ({error}), so its kernels run as NumPy formulas, which is slower.")
+            return _loaded(stored) if (stored := _read(name)) else _made(name, loop, kinds, helpers)
+        except MemoryError:
+            raise
+        except Exception as error:
+            cause = str(error).partition("\n")[0]
+            _say(f"Numba fails ({cause}), so qlbig's kernels run as NumPy formulas, which is slower.")
             return None
-        _say("qlbig is compiling its kernels, which takes a few seconds. Later runs reuse them.")
-        function = compiled(loop, kinds, helpers)
-        if stored := object_file(function, _target(), ENTRY):
-            _write(name, stored)
-            return _loaded(stored)
-        _owners.append(function)
-        return Code(function.address)
+
+
+def _made(
+    name: str, loop: Callable[..., Any], kinds: tuple[Any, ...], helpers: Sequence[Callable[..., Any]]
+) -> Callable[[bytes], None]:
+    from qlbig.kernels.compiler import compiled, object_file
+
+    _say("qlbig is compiling its kernels, which takes a few seconds. Later runs reuse them.")
+    function = compiled(loop, kinds, helpers)
+    if stored := object_file(function, _target(), ENTRY):
+        _write(name, stored)
+        return _loaded(stored)
+    _owners.append(function)
+    return Code(function.address)
 
 
 def is_warm() -> bool:

@@ -16,6 +16,7 @@ SHARES = Shares(tuple(range(0, 7001, 1000)), compiled=True)
 def counted_up(rounds):
     """Every share of every call must be done once, and be seen by the next call."""
     ones, x, weights = np.ones((7000, 8), np.float32), np.zeros((7000, 8), np.float32), np.ones((2, 8))
+    assert crew.can_work()
     with crew.at_work():
         for count in range(1, rounds + 1):
             SHARES.run(blocks.blend, weights, ones, x)

@@ -75,6 +75,7 @@ def arguments_for(name, generator, kind):
 def test_a_loop_equals_its_formula(name, kind):
     given = arguments_for(name, np.random.default_rng(0), kind)
     by_loop, by_formula = copy.deepcopy(given), copy.deepcopy(given)
+    assert KERNELS[name].code_for((FIRST, LAST, *by_loop), [])
     KERNELS[name](FIRST, LAST, *by_loop, compiled=True)
     KERNELS[name](FIRST, LAST, *by_formula, compiled=False)
     arrays = [each for each in zip(given, by_loop, by_formula, strict=True) if isinstance(each[0], np.ndarray)]
