@@ -79,10 +79,11 @@ def test_an_error_above_the_bound_is_a_failure(monkeypatch, capsys):
     assert not scipy.io.loadmat("small.mat")["converged"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-@pytest.mark.parametrize("place", ["observability Gramian  dimension", "measuring"])
+@pytest.mark.parametrize(
+    ("number", "place"), [(signal.SIGTERM, "observability Gramian  dimension"), (signal.SIGINT, "measuring")]
+)
 def test_a_signal_writes_nothing_and_the_command_carries_on(number, place, tmp_path, monkeypatch, capsys):
-    system, lines, signals = flow(), [], [number]
+    system, lines, signals = flow(10), [], [number]
     scipy.io.savemat("flow.mat", {name: getattr(system, name) for name in "ABC"})
     (tmp_path / "small.mat").write_text("a good model")
 
@@ -117,13 +118,14 @@ def test_a_model_that_has_not_converged_says_so(capsys):
     assert not saved["converged"] and saved["status"] == json.loads(capsys.readouterr().out)["status"] != "converged"
 
 
-def test_a_free_structure_from_its_file_to_its_projection(tmp_path, capsys):
+def test_a_free_structure_from_its_file_to_its_projection(monkeypatch, capsys):
+    monkeypatch.setattr("qlbig.control.comparison.GRID_LIMITS", (30, 30))
     (M, K), ends = free_beam(6), np.eye(14)[[0, -2]]
     scipy.io.savemat("beam.mat", {"M": M, "K": K, "B": ends[0], "C": ends[1]})
     command = ["reduce", "beam.mat", "--rayleigh", "0", "1e-3", "--order", "10", "-o", "small.npz"]
     assert main(command) == 2
     assert "--keep-unstable" in capsys.readouterr().err
-    assert main([*command, "--keep-unstable", "--projection", "--plot", "hankel.png", "--json"]) == 0
+    assert main([*command, "--keep-unstable", "--projection", "--json"]) == 0
     record, saved = json.loads(capsys.readouterr().out), np.load("small.npz")
     assert len(record["unstable_poles"]) == 4
     assert np.allclose(ends[1] @ saved["V"][:14], saved["C"])

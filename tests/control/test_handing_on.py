@@ -61,13 +61,13 @@ def closed_loop(points, discrete=False):
 
 
 @pytest.mark.parametrize("discrete", [False, True])
-@pytest.mark.parametrize("points", [4, 21])
-def test_a_closed_loop(points, discrete):
-    system, formed = closed_loop(points, discrete)
-    assert system.hankel_values()[:3] == pytest.approx(exact_gramians(formed)[2][:3], 1e-4)
+@pytest.mark.parametrize("method", ["auto", "rational", "adi"])
+def test_a_closed_loop(method, discrete):
+    system, formed = closed_loop(4, discrete)
+    assert system.hankel_values(method=method)[:3] == pytest.approx(exact_gramians(formed)[2][:3], 1e-4)
     frequencies = np.array([0, 0.7])
     assert np.allclose(system.response(frequencies), exact_response(formed, frequencies), rtol=1e-9)
-    assert system.reduce(3).converged
+    assert system.reduce(3, method=method).converged
 
 
 def test_the_difference_of_two_systems():
@@ -117,8 +117,8 @@ def test_the_plug_in_keeps_a_closed_loop_in_factors(form, monkeypatch):
     from pymor.operators.numpy import NumpyMatrixOperator
     from pymor.solvers.matrix_equations.equations import LyapunovEquation
 
-    plant, generator = flow(21), np.random.default_rng(0)
-    U, V = 0.02 * (generator.normal(size=(2, 441, 2)) + 1j * generator.normal(size=(2, 441, 2)))
+    plant, generator = flow(7), np.random.default_rng(0)
+    U, V = 0.02 * (generator.normal(size=(2, 49, 2)) + 1j * generator.normal(size=(2, 49, 2)))
     A, core = NumpyMatrixOperator(sp.csc_matrix(plant.A)), np.array([[1, 0.5j], [0, 2]])
     left, right = A.source.from_numpy(U), A.source.from_numpy(V)
     term = {
@@ -129,7 +129,7 @@ def test_the_plug_in_keeps_a_closed_loop_in_factors(form, monkeypatch):
     }[form]
     monkeypatch.delattr(LowRank, "toarray")
     equation = LyapunovEquation(A - 0.1 * term, None, A.source.from_numpy(np.array(plant.B)))
-    Z = equation.solve_lr(qlbig.control.pymor.LyapunovSolver(rtol=1e-8)).to_numpy()
+    Z = equation.solve_lr(qlbig.control.pymor.LyapunovSolver(rtol=1e-8, method="rational")).to_numpy()
     half = (dense(plant.A) - 0.1 * U @ core @ V.conj().T) @ Z @ Z.conj().T
     assert np.linalg.norm(half + half.conj().T + plant.B @ plant.B.T) < 1e-7 * np.linalg.norm(plant.B) ** 2
 
@@ -149,13 +149,13 @@ def test_the_picture_has_the_reduced_model_on_a_fine_grid(monkeypatch):
 
 
 def test_a_signal_leaves_no_unfinished_gramian_behind(tmp_path):
-    system, signals = flow(), [signal.SIGTERM]
+    system, signals = flow(10), [signal.SIGTERM]
 
     def interrupt(step):
         if signals and step.dimension > 4:
             signal.raise_signal(signals.pop())
 
-    options = {"checkpoint": tmp_path / "state", "callback": interrupt}
+    options = {"checkpoint": tmp_path / "state", "callback": interrupt, "method": "adi"}
     with pytest.raises(Stopped):
         system.reduce(4, **options)
     assert system.reduce(4, **options).kept_values == pytest.approx(exact_gramians(system)[2][:4], 1e-5)

@@ -58,10 +58,11 @@ def test_a_large_body(insulated, warming, count):
     assert np.abs(poles[-count:] - refusal.value.pole).min() < 1e-6
 
 
-def test_a_large_body_in_discrete_time():
-    body = heated(21, True)
-    system = System(sp.eye_array(441) + body.A / 4000, body.B, body.C, dt=0.1)
-    small = system.reduce(6, keep_unstable=True)
+def test_a_sparse_body_in_discrete_time(monkeypatch):
+    monkeypatch.setattr("qlbig.spectra.unstable.SMALL", 0)
+    body = heated(7, True)
+    system = System(sp.eye_array(49) + body.A / 500, body.B, body.C, dt=0.1)
+    small = system.reduce(6, keep_unstable=True, method="rational")
     assert (small.dt, small.unstable_poles) == (0.1, pytest.approx([1]))
     assert_within_bound(small, system, np.array([1e-3, 0.03, 3]))
 
