@@ -25,6 +25,8 @@ from qlbig.runtime.types import Block
 from qlbig.spectra.guess import estimate_spectrum
 from qlbig.spectra.unstable import SMALL, UnstablePart, unstable_part
 
+# A real part below this share of the largest pole says nothing of A's sign.
+NEAR_AXIS = 1e-13
 WRONG_SIGN = "should A be −A? The model is E ẋ = A x + B u, so a stiffness or conductivity matrix K gives A = −K"
 
 
@@ -77,8 +79,9 @@ def has_wrong_sign(dynamics: Dynamics) -> bool:
     if dynamics.discrete:
         return False
     if dynamics.A.shape[0] <= SMALL:
-        rates = dynamics.poles().real
-        return bool(rates.max(initial=0) > 0 and rates.min() >= -1e-8 * rates.max())
+        poles = dynamics.poles()
+        rounding = NEAR_AXIS * np.abs(poles).max(initial=0)
+        return bool(np.any(poles.real > rounding) and np.all(poles.real >= -rounding))
     masses = np.ones(dynamics.A.shape[0]) if dynamics.E is None else dynamics.E.diagonal()
     signs = np.sign((dynamics.A.diagonal() * masses.conj()).real[masses != 0])
     return bool(len(signs) and signs.min() >= 0 and signs.mean() >= 0.5)

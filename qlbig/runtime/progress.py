@@ -30,8 +30,9 @@ class _Stages:
         self._show, self._started, self._name = show, time.perf_counter(), ""
 
     def begin(self, name: str) -> None:
-        self._name = name
-        self._show(time.perf_counter() - self._started, name, 0.0)
+        if name != self._name:
+            self._name = name
+            self._show(time.perf_counter() - self._started, name, 0.0)
 
     def step(self, rtol: float, step: Step) -> None:
         if step.phase == "projection":
