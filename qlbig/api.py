@@ -35,6 +35,12 @@ class SilentSolver:
     def options(self) -> Options:
         return self._driver.options
 
+    def method_for(self, equation: Equation, options: Options) -> str:
+        """The method that a solve would begin with. That solve takes over what has been found out."""
+        self._driver.options = options
+        with threads.pool():
+            return self._driver.plan(equation).method
+
     def forget_bases(self) -> None:
         self._driver.space = None
 

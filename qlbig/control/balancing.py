@@ -58,6 +58,11 @@ class Factors:
     status: Status = Status.CONVERGED
 
     @cached_property
+    def weighed(self) -> Block:
+        """E Z_P."""
+        return self.dynamics.weigh(self.Z_P)
+
+    @cached_property
     def by_state(self) -> tuple[np.ndarray, np.ndarray]:
         """The sizes of the rows of Z_P and of Eᴴ Z_Q."""
         return _row_sizes(self.Z_P), _row_sizes(self.dynamics.T.weigh(conjugate(self.Z_Q)))
@@ -69,7 +74,7 @@ class Factors:
 
     def better_units(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The arguments of `Dynamics.scaled` that even the two Gramians out, if that gains digits."""
-        by_row = _row_sizes(self.Z_Q), _row_sizes(self.dynamics.weigh(self.Z_P))
+        by_row = _row_sizes(self.Z_Q), _row_sizes(self.weighed)
         if not any(norm(p) * norm(q) > WORST_UNITS * (p @ q) for p, q in (self.by_state, by_row)):
             return None
         states = even_units(*self.by_state, SMALLEST_ROW)
@@ -96,7 +101,7 @@ class Balanced:
     @classmethod
     def of(cls, factors: Factors) -> Balanced:
         dynamics, Z_P, Z_Q, rows = factors.dynamics, factors.Z_P, factors.Z_Q, Rows(len(factors.B))
-        U, values, Vh = np.linalg.svd(rows.inner(Z_Q, dynamics.weigh(Z_P)), full_matrices=False)
+        U, values, Vh = np.linalg.svd(rows.inner(Z_Q, factors.weighed), full_matrices=False)
         kept = values > len(values) * EPSILON * factors.size
         left, right = (vectors[:, kept] / np.sqrt(values[kept]) for vectors in (U, Vh.conj().T))
         A, B = (left.conj().T @ rows.inner(Z_Q, block) for block in (dynamics.apply(Z_P), factors.B))

@@ -15,10 +15,11 @@ from qlbig.equation import Equation
 from qlbig.errors import SingularEquationError, SingularMassError
 from qlbig.lowrank import LowRank, positive_root
 from qlbig.matrices.operands import adjoint
+from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.progress import begin_stage
-from qlbig.runtime.rows import combine
+from qlbig.runtime.rows import combine, norm
 from qlbig.runtime.types import Block
 from qlbig.solver.loop import TRUSTED_RESIDUAL
 from qlbig.status import Status
@@ -43,7 +44,7 @@ class GramianSolver:
     def __init__(self, options: Mapping[str, object], aim: float = HANKEL_RTOL, compress: bool = False) -> None:
         self._default_rtol = options.get("rtol") is None
         self._options = Options.from_keywords({**options, "rtol": aim} if self._default_rtol else dict(options))
-        self._solver = SilentSolver(self._options, compress)
+        self._solver, self._compress = SilentSolver(self._options, compress), compress
 
     def pair(
         self, dynamics: Dynamics, B: Block, C: Block, attempt: int = 0, unless_dense: bool = False
@@ -55,6 +56,8 @@ class GramianSolver:
         if dynamics.split:
             self._options = replace(self._options, descriptor=True)
         again = f", round {attempt + 1}" if attempt else ""
+        if not self._compress and (both := self._in_one_run(dynamics, B, C, attempt, f"both Gramians{again}")):
+            return both
         begin_stage(f"controllability Gramian{again}")
         P = self.gramian(dynamics, B, f"P{attempt or ''}")
         if unless_dense and P.method == "dense":
@@ -75,7 +78,7 @@ class GramianSolver:
             # Rounding keeps a stiff model from the tighter aim. The basis is kept, so only the verdict is new.
             options = replace(options, rtol=max(Options.rtol, 2 * result.residual))
             result = self._solved(dynamics, B, options)
-        values = np.linalg.eigvalsh(result.M.core)
+        values = result.M.core.diagonal().real if _is_diagonal(result.M.core) else np.linalg.eigvalsh(result.M.core)
         indefinite = -values.min(initial=0) > INDEFINITE * np.sqrt(options.rtol) * np.abs(values).max(initial=0)
         if indefinite or not result.converged:
             require_stable(dynamics, result.M.left)
@@ -83,21 +86,50 @@ class GramianSolver:
             raise UnstableSystemError.because("its Lyapunov equation has no semidefinite solution", dynamics.discrete)
         return result
 
+    def _in_one_run(self, dynamics: Dynamics, B: Block, C: Block, attempt: int, stage: str) -> tuple[Result, ...]:
+        """P and Q, if the pencil is Hermitian and the solver takes ADI; otherwise nothing.
+
+        ADI never mixes the inputs' columns, so one run serves B, Cᴴ and the random input that checks stability.
+        """
+        pencil = Pencil(dynamics.continuous.A, dynamics.continuous.E)
+        blocks = [B, C.conj().T, self._random_input(dynamics)]
+        sizes = [norm(block) for block in blocks]
+        if dynamics.split or not pencil.hermitian or not all(sizes) or self._options.rtol > PROBE_SHARE / len(B):
+            return ()
+        inputs = np.hstack([block / size for block, size in zip(blocks, sizes, strict=True)])
+        stays_whole = not (pencil.real and np.iscomplexobj(inputs))
+        if not stays_whole or self._solver.method_for(_equation(dynamics, inputs), self._options) != "adi":
+            return ()
+        begin_stage(stage)
+        joint = self.gramian(dynamics, inputs, f"PQ{attempt or ''}")
+        if joint.method != "adi" or not joint.converged:
+            return ()
+        Z, weights = joint.M.left, joint.M.core.diagonal()
+        owners = np.resize(np.repeat(range(3), [block.shape[1] for block in blocks]), len(weights))
+
+        def part(index: int) -> Result:
+            columns = Z.T[owners == index].T
+            columns *= sizes[index] * np.sqrt(weights[owners == index].real)
+            gramian = LowRank(columns)
+            return replace(joint, X=gramian, M=gramian, N=0 * gramian)
+
+        return part(0), part(1)
+
+    def _random_input(self, dynamics: Dynamics) -> Block:
+        source = np.random.default_rng(self._options.seed).standard_normal((dynamics.A.shape[0], 1))
+        scales = dynamics.continuous.scales
+        return source / scales[0][:, None] if scales else source
+
     def _probe(self, dynamics: Dynamics) -> Result:
         """The Gramian of a random input, whose basis holds the unstable modes that B and C miss too."""
         size = dynamics.A.shape[0]
         options = replace(self._options, rtol=PROBE_SHARE / size, maxiter=PROBE_STEPS)
         options = replace(options, checkpoint=None, callback=None, progress=False)
-        source = np.random.default_rng(options.seed).standard_normal((size, 1))
-        if scales := dynamics.continuous.scales:
-            source /= scales[0][:, None]
-        return self._solved(dynamics, source, options)
+        return self._solved(dynamics, self._random_input(dynamics), options)
 
     def _solved(self, dynamics: Dynamics, B: Block, options: Options) -> Result:
-        pencil = dynamics.continuous
-        equation = Equation(pencil.A, adjoint(pencil.A), None, -LowRank(B), mass=pencil.E)
         try:
-            result = self._solver.results(equation, options=options)[0]
+            result = self._solver.results(_equation(dynamics, B), options=options)[0]
             if result.status is Status.NON_UNIQUE:
                 raise SingularEquationError(result.message)
         except (SingularEquationError, SingularMassError) as error:
@@ -109,13 +141,22 @@ class GramianSolver:
         return result
 
 
+def _equation(dynamics: Dynamics, B: Block) -> Equation:
+    pencil = dynamics.continuous
+    return Equation(pencil.A, adjoint(pencil.A), None, -LowRank(B), mass=pencil.E)
+
+
 def square_root(gramian: Result) -> Block:
     """Z with Z Zᴴ the Gramian before it was compressed: what is small in one Gramian may be large in the other."""
     left, core = gramian.M.left, gramian.M.core
-    if np.count_nonzero(core) == np.count_nonzero(core.diagonal()):
+    if _is_diagonal(core):
         # ADI's columns are the factor already, and their weights say nothing of their sizes.
-        return left * np.sqrt(core.diagonal().real.clip(min=0))
+        return left if np.all(core.diagonal() == 1) else left * np.sqrt(core.diagonal().real.clip(min=0))
     return combine(left, positive_root(core))
+
+
+def _is_diagonal(core: np.ndarray) -> bool:
+    return np.count_nonzero(core) == np.count_nonzero(core.diagonal())
 
 
 def falls_short(gramian: Result) -> bool:

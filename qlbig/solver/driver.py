@@ -49,7 +49,7 @@ class Driver:
             self.space = None
         if self.options.descriptor:
             equation = self._projectors.to_solve(equation)
-        plan = self._plan(equation, resumed)
+        plan = self.plan(equation, resumed)
         if isinstance(plan, ImplicitPlan):
             return ImplicitRun(plan, started, [hook.shown for hook in hooks]).results(every)
         if isinstance(plan, DensePlan) and rows_of(equation.A).split:
@@ -61,7 +61,7 @@ class Driver:
             results = [equation.verified(result, self.options.sigma_rtol) for result in results]
         return [replace(result, seconds=time.perf_counter() - started) for result in results]
 
-    def _plan(self, equation: Equation, resumed: str) -> Plan:
+    def plan(self, equation: Equation, resumed: str = "") -> Plan:
         """A plan that takes over the factorisations of the last solve, if they serve."""
         transposed = self._forget_other_pencils(equation)
         earlier = Earlier(self._operator, self.space if isinstance(self.space, Projection | Adi) else None, resumed)
@@ -72,13 +72,14 @@ class Driver:
         elif isinstance(plan, LowRankPlan):
             if transposed:
                 plan.operator.inherit(transposed)
-            plan.operator.least_masses(plan.budget.room)
             self._operator = plan.operator
         return plan
 
     def _space(self, plan: DensePlan | ProjectionPlan | AdiPlan) -> Space:
         """The kept space is given up: a run that an exception ends leaves it half changed."""
         kept, self.space = self.space, None
+        if isinstance(plan, LowRankPlan):
+            plan.operator.least_masses(plan.budget.room)
         if not plan.can_use(kept):
             kept = None  # the old bases go before new ones come
         return plan.space(kept)

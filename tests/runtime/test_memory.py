@@ -23,20 +23,27 @@ if sys.argv[3] == "True":
 equation = qlbig.gallery.heat(250)
 return_freed_memory()
 limit = psutil.Process().memory_info().rss + int(sys.argv[1]) * 10**6
-result = qlbig.solve(equation, max_memory=limit, linear_solver=sys.argv[2])
+result = qlbig.solve(equation, max_memory=limit, linear_solver=sys.argv[2], method=sys.argv[4])
 peak = peak_resident()
 true = qlbig.residual(equation, result.X).norm() / equation.D.norm()
 print(json.dumps({"status": result.status.value, "share": peak / limit, "residual": true, "message": result.message}))
 """
 
 
-def run_with(megabytes, linear_solver="auto", warm=True):
-    command = [sys.executable, "-c", SCRIPT, str(megabytes), linear_solver, str(warm)]
+def run_with(megabytes, linear_solver="auto", warm=True, method="auto"):
+    command = [sys.executable, "-c", SCRIPT, str(megabytes), linear_solver, str(warm), method]
     return json.loads(subprocess.run(command, capture_output=True, check=True, text=True).stdout)
 
 
 def test_tight_limit_is_kept_and_still_converges(two_threads):
     outcome = run_with(175)
+    assert outcome["status"] == "converged"
+    assert outcome["share"] <= 1
+    assert outcome["residual"] <= 1e-8
+
+
+def test_adi_gives_up_factorisations_to_keep_the_limit(two_threads):
+    outcome = run_with(260, "superlu", method="adi")
     assert outcome["status"] == "converged"
     assert outcome["share"] <= 1
     assert outcome["residual"] <= 1e-8

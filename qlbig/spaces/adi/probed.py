@@ -21,7 +21,8 @@ def probed_residual(X: LowRank, sigma: np.ndarray, pencils: tuple[Pencil, Pencil
     (left, right), stacks = (pencil.original for pencil in pencils), sources.given.stacks
     data = stacks[1] if len(stacks) == 2 else conjugate(stacks[0])
     probes = np.random.default_rng(right.rows.start).standard_normal((PROBES, right.rows.size)).T
-    turned = np.hstack([right.T.apply_mass(probes), right.T.apply(probes)])
+    transposed = right if right.real and right.hermitian else right.T
+    turned = np.vstack([transposed.apply_mass(probes).T, transposed.apply(probes).T]).T
     images = combine(X.left, product(X.core, right.rows.dot(X.right, turned)))
     misfits = left.apply(images[:, :PROBES]) + left.apply_mass(images[:, PROBES:])
     sizes = left.rows.norms(misfits - combine(stacks[0], sources.core(sigma) @ right.rows.dot(data, probes)))
