@@ -28,5 +28,6 @@ def _hadamard(block: Block) -> Block:
     padded[: block.shape[1]] = block.T
     for stage in range(STAGES):
         for first, second in padded.reshape(2**stage, 2, width // 2 ** (stage + 1), len(block)):
-            first[:], second[:] = first + second, first - second
+            for upper, lower in zip(first, second, strict=True):  # a column at a time stays in the cache
+                upper[:], lower[:] = upper + lower, upper - lower
     return padded.T

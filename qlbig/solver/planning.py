@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from scipy.sparse.linalg import LinearOperator
@@ -18,7 +19,7 @@ from qlbig.options import Options
 from qlbig.runtime.arrays import is_sparse, shape_text
 from qlbig.runtime.memory import Budget, bytes_text
 from qlbig.runtime.types import Matrix
-from qlbig.solver.choice import better
+from qlbig.solver.choice import LEAST_SAVING, adi_work, better
 from qlbig.solver.implicit import ImplicitPlan
 from qlbig.solver.plans import DENSE_LIMIT, AdiPlan, DensePlan, ProjectionPlan
 from qlbig.spaces.adi.space import Adi
@@ -27,12 +28,16 @@ from qlbig.spaces.base import require_in_range
 from qlbig.spaces.krylov.projection import Projection
 from qlbig.spaces.operator import SylvesterOperator
 from qlbig.spaces.sources import stack_sources
+from qlbig.spectra.entries import seems_definite
 
 # Up to the first size a dense solve beats a projection. Up to the second it still takes under a second, which is worth
 # it for a nonlinear f, which it evaluates exactly, and for matrices that come as arrays.
 TINY, SMALL = 170, 400
 # A basis holds some thirty vectors for each unit of the data's rank; when that nears n, projecting saves nothing.
-VECTORS_PER_RANK = 30
+# ADI's columns cost less, so it goes on paying until the rank is twice as high.
+VECTORS_PER_RANK, ADI_VECTORS_PER_RANK = 30, 15
+# The dense method's work, for the cube of each side's size.
+DENSE_METHOD_WORK = 0.5
 
 Plan = DensePlan | ProjectionPlan | AdiPlan | ImplicitPlan
 Factored = list[tuple[LowRank, float]]
@@ -74,7 +79,8 @@ def make_plan(equation: Equation, options: Options, earlier: Earlier | None = No
         return dense
     sources = stack_sources(factored, operator.distinct)
     require_in_range(sources.given.norms)
-    if _may_choose_dense(dense, options) and sources.rank > max(finite_shape(equation)) / VECTORS_PER_RANK:
+    size = max(finite_shape(equation)) if _may_choose_dense(dense, options) else math.inf
+    if sources.rank > size / ADI_VECTORS_PER_RANK:
         return dense
     may_turn_dense = options.method == "auto" and not rows.split and dense.is_possible
     budget = Budget.now(options.max_memory, held).among(rows)  # the pencils and the data have taken their share
@@ -83,6 +89,8 @@ def make_plan(equation: Equation, options: Options, earlier: Earlier | None = No
     projection, adi = ProjectionPlan(*parts), AdiPlan(*parts)
     if options.method != "auto" or options.poles is not None:
         return adi if options.method == "adi" else projection
+    if sources.rank > size / VECTORS_PER_RANK:
+        return adi if better(projection, adi) is adi and _beats_dense(adi) else dense
     if earlier.resumed:
         return adi if earlier.resumed == adi.method else projection
     return next((plan for plan in (projection, adi) if plan.can_use(earlier.space)), None) or better(projection, adi)
@@ -98,6 +106,12 @@ def takes_implicit(equation: Equation, options: Options, budget: Budget) -> bool
     if options.method == "auto" and not DensePlan(equation, budget).is_possible:
         return any(factor(matrix) is None for matrix in data)
     return options.method == "implicit"
+
+
+def _beats_dense(adi: AdiPlan) -> bool:
+    """Only real spectra let ADI's steps be foreseen well enough to pass over a method that cannot fail."""
+    is_faster = adi_work(adi) + LEAST_SAVING < DENSE_METHOD_WORK * sum(size**3 for size in adi.equation.shape)
+    return is_faster and all(map(seems_definite, adi.operator.distinct))
 
 
 def _may_choose_dense(dense: DensePlan, options: Options) -> bool:

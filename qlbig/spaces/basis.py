@@ -93,8 +93,9 @@ class Basis:
         return added
 
     def append(self, columns: np.ndarray) -> None:
-        """Append columns that are orthonormal already."""
-        self._spare(columns.shape[1])[:] = columns
+        """Append columns that are orthonormal already, or need not be."""
+        block = self._spare(columns.shape[1])
+        threads.each(lambda rows: np.copyto(block[rows], columns[rows]), shares(*block.shape))
         self.size += columns.shape[1]
 
     def rotate(self, rotation: np.ndarray) -> None:
