@@ -174,3 +174,12 @@ def test_columns_that_cancel_on_a_slow_mode_stagnate_with_an_error_that_covers_t
         result = solve(drawn.equation, method="adi")
     assert result.residual <= 1e-8
     assert distance(result.X, drawn.answer(result.sigma)[1]) <= result.error < 1
+
+
+@pytest.mark.parametrize("seed", [2004736, 2008549])
+def test_the_errors_cover_the_rounding_that_refinement_cannot_see(seed):
+    drawn = draw(seed)
+    result = solve(drawn.equation, method="adi")
+    sigma, X, doubt = drawn.answer(result.sigma)
+    assert result.converged and distance(result.X, X) <= result.error
+    assert np.abs(result.sigma - sigma).max() <= result.sigma_error + doubt

@@ -21,6 +21,8 @@ from qlbig.spectra.pairs import ritz_pairs
 
 # For Ritz values, each step's columns are mixed down to at most this many.
 MIXED = 4
+# A sum is rounded by about this share of its terms' magnitudes.
+TYPICAL_ROUNDING = EPSILON / 8
 # An iterative solve is asked for this share of the misfit that is allowed, but for no more than the next figure.
 INNER_SHARE, TIGHTEST = 0.1, 1e-9
 
@@ -36,7 +38,7 @@ class Solved:
         weighed: E Z.
         sketches: Those of A Z and E Z, in each of the factor's units.
         corrections: How much refinement has changed each column, relatively; 0 without it.
-        shadow: The change in Z that the rounding of W may have made, if that is followed.
+        shadow: The change in Z that rounding may have made, if that is followed.
     """
 
     columns: Block
@@ -52,14 +54,14 @@ class Factor:
     Attributes:
         residual: W.
         corrections: For each column of Z, how much refinement has changed it, relatively.
-        inherited: For each, its relative error from the rounding of W; 0 unless that is followed.
+        inherited: For each, its relative error as the shadow shows it; 0 unless that is followed.
         residual_sketches: S W in the balanced units, and then in the caller's if those are others.
     """
 
     def __init__(self, solver: ShiftedSolver, data: Block, dtype: np.dtype, stream: int, careful: bool) -> None:
-        """A `careful` factor refines every solve, and follows the rounding errors of W through the later steps.
+        """A `careful` factor refines every solve, and follows made-up rounding errors through the steps in a shadow.
 
-        Refinement cannot see those, as it takes W for exact. Yet a weak slow mode may be small beside them.
+        Refinement cannot see the rounding of W, nor that of its own misfit, which in a tiny model may round to zero.
         """
         self.solver = self._first_solver = solver
         self.rows = solver.pencil.rows
@@ -86,17 +88,19 @@ class Factor:
     def solve(self, shift: complex, allowed: float) -> Solved:
         """The next columns. They are refined if their relative misfit is above `allowed`."""
         tolerance = TIGHTEST if self._shadow is not None else max(INNER_SHARE * allowed, TIGHTEST)
+        solution = self._solution(shift, self.residual, tolerance)
         if self._shadow is None:
-            solution, shadow = self._solution(shift, self.residual, tolerance), None
             solved = self.measured(self._real_form(shift, solution))
             if self._misfit(shift, solved) <= allowed:
                 return solved
-        else:
-            solution, shadow = np.hsplit(self._solution(shift, np.hstack([self.residual, self._shadow]), tolerance), 2)
         pencil = self.solver.pencil
         misfit = self.residual - pencil.apply(solution) - shift * pencil.apply_mass(solution)
-        correction = self.solver.solve(shift, misfit, tolerance)
-        solved = self.measured(self._real_form(shift, self._finite_part(solution + correction)))
+        if self._shadow is None:
+            correction, shadow = self._solution(shift, misfit, tolerance), None
+        else:
+            unseen = self._shadow + self._noise(self._terms(shift, solution))
+            correction, shadow = np.hsplit(self._solution(shift, np.hstack([misfit, unseen]), tolerance), 2)
+        solved = self.measured(self._real_form(shift, solution + correction))
         corrections = self._relative_sizes(self._real_form(shift, correction), solved.columns)
         shadow = None if shadow is None else self._real_form(shift, shadow)
         return Solved(solved.columns, solved.weighed, solved.sketches, corrections, shadow)
@@ -171,12 +175,10 @@ class Factor:
         return mix / np.where(sizes > 0, sizes, 1)[:, None]
 
     def _solution(self, shift: complex, block: Block, tolerance: float) -> Block:
-        return self._finite_part(self.solver.solve(shift, block, tolerance))
-
-    def _finite_part(self, solution: Block) -> Block:
-        """Large shifts magnify what rounding leaves on the infinite eigenvalues."""
-        pencil = self.solver.pencil
-        return pencil.projector.solve_mass(pencil.apply_mass(solution)) if pencil.projector else solution
+        pencil, solution = self.solver.pencil, self.solver.solve(shift, block, tolerance)
+        if pencil.projector:  # large shifts magnify what rounding leaves on the infinite eigenvalues
+            return pencil.projector.solve_mass(pencil.apply_mass(solution))
+        return solution
 
     def _real_form(self, shift: complex, solution: Block) -> Block:
         if not (self.real and shift.imag):
@@ -196,8 +198,18 @@ class Factor:
     def _sketched(self, block: Block) -> list[np.ndarray]:
         return [self._sketch(scaled_rows(block, units)) for units in self._units]
 
+    def _terms(self, shift: complex, solution: Block) -> np.ndarray:
+        """The sizes of the terms that cancel in the misfit, as far as the entries are known."""
+        pencil, sizes = self.solver.pencil.without_update, np.abs(solution)
+        if not pencil.sparse:
+            return np.abs(self.residual)
+        weighed = sizes if pencil.mass is None else abs(pencil.mass) @ sizes
+        return abs(pencil.matrix) @ sizes + abs(shift) * weighed
+
     def _noise(self, sizes: np.ndarray) -> Block:
-        return np.asfortranarray(EPSILON * sizes * self._random.choice([-1.0, 1.0], sizes.shape), self.basis.dtype)
+        return np.asfortranarray(
+            TYPICAL_ROUNDING * sizes * self._random.choice([-1.0, 1.0], sizes.shape), self.basis.dtype
+        )
 
 
 def _mixed(blocks: np.ndarray, mix: np.ndarray) -> np.ndarray:

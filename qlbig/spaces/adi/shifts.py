@@ -24,8 +24,9 @@ IDLE = 25.0
 MARGIN = 1.3
 # A round of Ritz shifts aims at this reduction, with at most so many. Then the Ritz values are out of date.
 ROUND_REDUCTION, LONGEST_ROUND = 1e-3, 60
-# Beside the cycle's, the factorisations of this many of the latest shifts are kept. Each then serves a few times.
-KEPT = 8
+# Beside the cycle's, the factorisations of this many of the latest shifts are kept. A new one is charged as if it
+# served so often: its first use alone seldom repays it.
+KEPT, USES = 2, 8
 # The residual may grow for a while, but not for this many rounds.
 PATIENCE = 6
 
@@ -166,7 +167,7 @@ def ritz_shifts(
     candidates = list(dict.fromkeys([*prepared, *shifts_at(np.concatenate([modes.points for modes in sides]), real)]))
     paired = np.array([real and isinstance(shift, complex) for shift in candidates])
     uses = work.of_steps(paired)
-    prices = uses + work.of_setups(paired) / KEPT
+    prices = uses + work.of_setups(paired) / USES
     prices[: len(prepared)] = uses[: len(prepared)]
     factors = [(damping(modes.points, candidates, real), modes.weights) for modes in sides]
     shifts = []
