@@ -76,7 +76,7 @@ def distance(found: np.ndarray, right: np.ndarray) -> float:
 
 def draw(seed: int) -> Plant:
     rng = np.random.default_rng(seed)
-    size = int(rng.choice([rng.integers(2, 40), rng.integers(40, 110), rng.integers(175, 200)], p=[0.4, 0.52, 0.08]))
+    size = int(rng.choice([rng.integers(2, 40), rng.integers(40, 110), rng.integers(175, 200)], p=[0.45, 0.52, 0.03]))
     make = KINDS[rng.integers(len(KINDS))]
     traits = {name: bool(rng.random() < share) for name, share in SHARES.items()}
     A = make(rng, size)

@@ -59,11 +59,11 @@ class RiccatiDriver(Driver):
             tried.append(_with_stable_loop(run, space, modes))
             may_turn_dense &= _has_failed(tried[0], space)
         if may_turn_dense:
-            modes.search()
+            modes.search_among_many()
             history = tried[0].history[:-1] if tried else ()
             tried += Run(linear, options, DenseRiccati(problem), started, hooks, history).results(every=False)
         result = min(reversed(tried), key=lambda each: (not each.converged, min(each.error, 1)))
-        if result.status is Status.STAGNATED and not result.error < TRUSTED_ERROR:
+        if result.status is Status.STAGNATED and not result.error < 1:
             modes.require_stabilisable(HOPELESS)
         if isinstance(linear, ProjectedEquation):
             result = linear.verified(result)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from qlbig.control.arguments import ports, square
 from qlbig.descriptor import Split
@@ -19,7 +21,7 @@ from qlbig.matrices.riccati import hermitian_part
 from qlbig.runtime.arrays import EPSILON, as_array, shape_text
 from qlbig.runtime.door import is_foreign, is_split
 from qlbig.runtime.rows import Rows, column_norms, norm
-from qlbig.runtime.types import Block, MatrixLike
+from qlbig.runtime.types import Block, Matrix, MatrixLike
 from qlbig.solver.plans import DENSE_LIMIT
 
 # A weight may be this far from Hermitian, as a product of several matrices leaves it.
@@ -85,7 +87,7 @@ class NormalForm:
     s: np.ndarray
     B: Block
     root: np.ndarray
-    pairing: object = None
+    pairing: sp.csr_array | None
 
     @classmethod
     def of(cls, equation: RiccatiEquation, projectors: Projectors | None) -> NormalForm:
@@ -163,8 +165,8 @@ def _state_weight(value: MatrixLike, shape: tuple[int, int]) -> LowRank:
     return LowRank(sizes * even.left, core=hermitian_part(core)) if even.rank else LowRank(np.zeros(shape[0]))
 
 
-def _factors(Q: MatrixLike) -> LowRank:
-    if not hasattr(Q, "diagonal"):
+def _factors(Q: Matrix) -> LowRank:
+    if isinstance(Q, LinearOperator):
         raise InputError(f"Q must be a LowRank, an array or a SciPy sparse matrix, not {type(Q).__name__}")
     if Q.shape[0] <= MAX_RANK:
         return as_factors(Q)

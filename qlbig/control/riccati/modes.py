@@ -8,6 +8,7 @@ import numpy as np
 
 from qlbig.control.riccati.terms import Balanced
 from qlbig.control.stability import UnstableSystemError, pole_text
+from qlbig.errors import InputError
 from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.balancing import scaled_rows
 from qlbig.matrices.pencil import Pencil
@@ -24,8 +25,8 @@ SAME_POLE = 1e-7
 
 # Each in a regulator's words, and in a filter's.
 UNREACHED = (
-    "the plant cannot be stabilised: the inputs do not reach its pole at {}",
-    "no filter is stable: the outputs do not show the plant's pole at {}",
+    "the plant cannot be stabilised: to working precision, the inputs do not reach its pole at {}",
+    "no filter is stable: to working precision, the outputs do not show the plant's pole at {}",
 )
 UNWEIGHED = (
     "no stabilising gain is optimal: Q does not weigh the pole at {}, which lies on the imaginary axis",
@@ -70,6 +71,15 @@ class UnstableModes:
             self.part = unstable_part(self._closed_by(self._data @ self._problem.s), near)
         self.require_stabilisable(ROUNDING)
         return self.part.right
+
+    def search_among_many(self) -> None:
+        """The dense method takes more unstable poles than the search does."""
+        try:
+            self.search()
+        except ImmovablePoleError:
+            raise
+        except InputError:
+            pass
 
     def left_by(self, X: LowRank) -> list[complex]:
         """The unstable poles of X's closed loop."""

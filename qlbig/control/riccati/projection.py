@@ -68,6 +68,7 @@ class RiccatiProjection(Projection):
     def __init__(self, problem: Balanced, modes: UnstableModes, budget: Budget) -> None:
         self._problem, self._modes = problem, modes
         self._probe_steps, self._setbacks = 2 * PROBE_STEPS, 0  # it shares them with X
+        self._probe_goal = PROBE_SHARE / len(problem.B) * problem.sources.norms[1]
         self._b, self._generation = problem.B[:0], 0
         problem.operator.probes[0].leave()  # the plant's slow end says nothing of the closed loop's
         super().__init__(problem.operator, problem.sources, budget)
@@ -131,13 +132,15 @@ class RiccatiProjection(Projection):
     def _plan(self, target: float) -> list[Expansion]:
         """The directions are those of the closed loop's two Lyapunov equations."""
         latest, side = self.latest, self.sides[0]
-        self.sources = replace(self._problem.sources, norms=latest.scales)  # as the first step and a restart see them
+        sources = replace(self._problem.sources, norms=latest.scales)
+        # The first step and a restart go by these. A restart must keep P even once it suffices.
+        self.sources = replace(sources, norms=np.array([latest.scales[0], self._probe_scale]))
         if not self.dimension or latest.sizes != self.sizes or self._barren:
             return super()._plan(target)
         Y, closed = latest.cores[0], copy.copy(side)
         projected, sketched = (self._terms(images, self.dimension) for images in (side.projected, side.sketched))
         closed.projected, closed.sketches = projected.closed(Y), [sketched.closed(Y)]
-        sources = replace(self.sources, cores=self._problem.closed_sources)
+        sources = replace(sources, cores=self._problem.closed_sources)
         (found,) = residual_directions([closed], sources, latest, DIRECTIONS_PER_COLUMN * self._problem.sources.rank)
         found = replace(found, coefficients=projected.opened(found.coefficients, Y))
         return plan_expansions(self.subspaces, [found], target, self.convergence.steps_left(target), self._room)
@@ -166,18 +169,21 @@ class RiccatiProjection(Projection):
         side, size, sources = self.sides[0], len(Y), self._problem.sources
         terms = self._terms(side.sketched, size, sources.norms[0])
         misfit, scale = terms.misfit(Y), terms.scale(Y)
-        P, missed, checked, probe_scale = 0 * Y, 0 * misfit, False, 0.0
-        if self._probe_steps > 0:
-            goal = PROBE_SHARE / side.rows.total * sources.norms[1]
-            probe_scale = goal / (TARGET_SHARE * self.operator.options.rtol)  # so that it meets the loop's target
-            enough = max(SMALL_SHARE * goal, share * min(probe_scale, goal / PROBE_SHARE))
+        P, missed, checked, goal = 0 * Y, 0 * misfit, False, self._probe_goal
+        if self._probe_scale:
+            enough = max(SMALL_SHARE * goal, share * min(self._probe_scale, goal / PROBE_SHARE))
             P, closed = equation.gramian(Y, loop, side.projected.data[:size, -1:], enough), terms.closed(Y)
             missed = residual_image(closed, closed.conj(), P, self._problem.closed_sources[1])
             checked = norm(missed) <= goal
-        scales = np.array([scale, 0.0 if checked else probe_scale])
+        scales = np.array([scale, 0.0 if checked else self._probe_scale])
         own, of_probe = np.divide([norm(misfit), norm(missed)], scales, out=np.zeros(2), where=scales > 0)
         floor = EPSILON * self.operator.norm * norm(Y) / scale if scale and own >= of_probe else 0.0
         return Regulator((size, size), loop, (Y, P), (misfit, missed), max(own, of_probe), floor, own, scales, checked)
+
+    @property
+    def _probe_scale(self) -> float:
+        """Divided by this, P's residual meets the loop's target at its own goal; 0 once P is given up."""
+        return self._probe_goal / (TARGET_SHARE * self.operator.options.rtol) if self._probe_steps > 0 else 0.0
 
     def _doubt(self, best: Regulator) -> float:
         """E = L⁻¹(R), for the closed loop's L."""

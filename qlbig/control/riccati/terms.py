@@ -30,8 +30,8 @@ from qlbig.spaces.sources import Sources, stack_sources
 
 # A gain is as good as zero below this share of ‖E X‖ ‖B‖, and its changes are then measured against that.
 VANISHING_GAIN = 1e-8
-# Compression may change the gain by this many times rtol.
-GAIN_SLACK = 3.0
+# Compression may change the gain by about this share whatever rtol is, as stability was checked before it.
+GAIN_CHANGE = 3e-8
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,8 @@ class Terms:
         """The residual's norm. A compressed core's change in the gain counts too, as no residual shows a small gain."""
         if compressed is None:
             return norm(self.misfit(Y))
-        return max(norm(self.misfit(compressed)), self._gain_change(Y, compressed) * self.scale(Y) / GAIN_SLACK)
+        allowed = self.problem.operator.options.rtol * self.scale(Y)
+        return max(norm(self.misfit(compressed)), allowed * self._gain_change(Y, compressed) / GAIN_CHANGE)
 
     def ansatz(self, frame: Frame, Y: np.ndarray, residual: float) -> Ansatz:
         return Ansatz(frame, Y, (), self.scale(Y), np.zeros(0), residual)
