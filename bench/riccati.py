@@ -93,7 +93,9 @@ def run(case: str, solver: str, limit: float = 0.0) -> Measured:
 
 
 def beside_pymor(case: str, whole: bool) -> bool:
-    own, target = run(case, "riccati").output, SPEEDUPS[case]
+    """Our time is the median of three, as the first run after a change compiles the kernels."""
+    own = sorted((run(case, "riccati").output for _ in range(3)), key=lambda each: each["seconds"])[1]
+    target = SPEEDUPS[case]
     limit = PATIENCE * target * own["seconds"]
     peer = run(case, "pymor", 0.0 if whole else limit).output
     seconds = peer["seconds"] if peer else limit

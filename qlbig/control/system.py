@@ -60,7 +60,7 @@ class System:
 
     The matrices are copied and read-only. The methods take the solver's options, with `rtol=1e-10` by default, and
     keep what they have computed while those stay the same. They raise `UnstableSystemError` if there are no Gramians.
-    With a `checkpoint`, a signal saves the state and raises `Stopped`.
+    With a `checkpoint`, a signal saves the state and raises `Stopped`. But `lqr` and `kalman` behave as `solve` does.
 
     Args:
         A: n × n, real or complex: dense, sparse, or sparse plus a `LowRank`.
