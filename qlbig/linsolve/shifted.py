@@ -2,33 +2,24 @@
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from qlbig.linsolve.base import Backend, Direct, SingularShift, as_shift, singular_mass  # noqa: F401
+from qlbig.linsolve.base import Backend, Direct, as_shift
 from qlbig.linsolve.choice import choose_backend
 from qlbig.linsolve.custom import Factory
 from qlbig.linsolve.prepared import Choose, PreparedShifts
-from qlbig.lowrank import LowRank, PlusLowRank, conjugate
+from qlbig.linsolve.woodbury import Woodbury
+from qlbig.lowrank import LowRank, conjugate
 from qlbig.matrices.balancing import Scales, quotient, scaled_rows
 from qlbig.matrices.pencil import Pencil
-from qlbig.runtime.rows import combine
 from qlbig.runtime.types import Block
 
 Shifts = complex | Sequence[complex] | np.ndarray
-
-# Woodbury's formula cancels where the update lifts a tiny eigenvalue. Refinement mends that in this many steps, and
-# ends when a step gains less than the next factor, or the relative residual is below the last figure.
-REFINEMENTS, LEAST_GAIN, ROUNDING = 8, 10.0, 1e-14
-# Where the update lifts an eigenvalue 0, refinement leaves more than this backward error. It then works from a shift
-# that is moved by one of these shares of a typical eigenvalue; a defective eigenvalue needs the larger ones.
-BACKWARD_ERROR, DETOURS = 1e-13, (0.0, 1e-12, 1e-9, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +38,6 @@ class ShiftedSolver:
     prepared: PreparedShifts
     transposed: bool = False
     conjugated: bool = False
-    _woodbury: dict[complex, tuple[Block, np.ndarray]] = field(default_factory=dict, init=False)
-    _detours: dict[complex, float] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -113,7 +102,7 @@ class ShiftedSolver:
 
     def bytes(self, more: Iterable[complex] = ()) -> int:
         """The memory in use once `more` shifts are prepared too."""
-        return self._holder.bytes(self._own(more)) + sum(solved.nbytes for solved, _ in self._woodbury.values())
+        return self._holder.bytes(self._own(more)) + (self._woodbury.bytes if self._woodbury else 0)
 
     def allow(self, room: float) -> None:
         """Hold at most this many bytes from now on: a solve frees other shifts, and falls back only to what fits."""
@@ -125,14 +114,11 @@ class ShiftedSolver:
 
     def keep(self, shifts: Iterable[complex]) -> None:
         """Free all other shifts."""
-        shifts = [shift + self._detours.get(shift, 0.0) for shift in shifts]
-        self._holder.keep(self._own(shifts))
-        for shift in self._woodbury.keys() - shifts:
-            del self._woodbury[shift]
+        self._holder.keep(self._own(self._woodbury.keep(shifts) if self._woodbury else shifts))
 
     def release(self) -> None:
         """Free all shifts, and what they share."""
-        self._woodbury.clear()
+        self.keep([])
         self._holder.release()
 
     def reconsider(self, columns: int, digits: float) -> None:
@@ -156,9 +142,9 @@ class ShiftedSolver:
         if not each:
             return block[:, :0].copy()
         tolerances = np.resize(np.asarray(tolerances, float), len(each))
-        if self.pencil.without_update is self.pencil:
+        if not self._woodbury:
             return self._without_update(each, block, tolerances)
-        return self._with_update(each, block[:, np.arange(len(each)) % block.shape[1]], tolerances)
+        return self._woodbury.solve(each, block[:, np.arange(len(each)) % block.shape[1]], tolerances)
 
     @property
     def _holder(self) -> PreparedShifts:
@@ -169,6 +155,11 @@ class ShiftedSolver:
     def _prepared_scales(self) -> tuple[Scales, Scales]:
         rows, states = self.prepared.pencil.row_scales, self.prepared.pencil.state_scales
         return (states, rows) if self.transposed else (rows, states)
+
+    @cached_property
+    def _woodbury(self) -> Woodbury | None:
+        plain = self.pencil.without_update
+        return None if plain is self.pencil else Woodbury(self.pencil, replace(self, pencil=plain)._without_update)
 
     @cached_property
     def _transpose(self) -> ShiftedSolver:
@@ -188,83 +179,3 @@ class ShiftedSolver:
         block = scaled_rows(conjugate(block) if self.conjugated else block, before)
         solution = self.prepared.solve(self._own(shifts), block, tolerances, self.transposed)
         return scaled_rows(conjugate(solution) if self.conjugated else solution, after)
-
-    def _with_update(self, shifts: list[complex], block: Block, tolerances: np.ndarray) -> Block:
-        with suppress(SingularShift):
-            solution, errors = self._refined(shifts, block, tolerances)
-            if all(error <= 1 or shift in self._detours for shift, error in zip(shifts, errors, strict=True)):
-                return solution
-        for shift in set(shifts) - self._detours.keys():
-            self._choose_detour(shift, float(tolerances.min()))
-        return self._refined(shifts, block, tolerances)[0]
-
-    def _choose_detour(self, shift: complex, tolerance: float) -> None:
-        """The least that is accurate for a random column; none if the updated matrix is singular itself."""
-        probe = self.pencil.rows.random_signs(0)[:, None]
-        for share in DETOURS:
-            self._detours[shift] = share * self._sizes[0] / self._sizes[1]
-            with suppress(SingularShift):
-                if self._refined([shift], probe, np.array([tolerance]))[1].item() <= 1:
-                    return
-        self._detours[shift] = 0.0
-
-    @cached_property
-    def _sizes(self) -> np.ndarray:
-        """Of the matrix and of the mass, as a random vector sees them."""
-        pencil, probe = self.pencil, self.pencil.rows.random_signs(0)[:, None]
-        return pencil.rows.norms(np.hstack([pencil.apply(probe), pencil.apply_mass(probe)])) / pencil.rows.norms(probe)
-
-    def _refined(self, shifts: list[complex], block: Block, tolerances: np.ndarray) -> tuple[Block, np.ndarray]:
-        """The solutions, and each one's residual as a multiple of what is acceptable."""
-        pencil, values = self.pencil, np.array(shifts)
-        nearby = [shift + self._detours.get(shift, 0.0) for shift in shifts]
-        solution = self._by_woodbury(nearby, block, tolerances)
-        goals, residuals = np.maximum(tolerances, ROUNDING) * pencil.rows.norms(block), np.zeros(len(shifts))
-        columns = np.flatnonzero(np.isfinite(values))
-        residuals[columns] = math.inf
-        for step in range(REFINEMENTS + 1):
-            part = solution[:, columns]
-            misfit = block[:, columns] - pencil.apply(part) - pencil.apply_mass(part) * values[columns]
-            sizes = pencil.rows.norms(misfit)
-            unfinished = (sizes > goals[columns]) & (LEAST_GAIN * sizes < residuals[columns])
-            residuals[columns] = sizes
-            columns = columns[unfinished]
-            if not len(columns) or step == REFINEMENTS:
-                break
-            own = [nearby[column] for column in columns]
-            solution[:, columns] += self._by_woodbury(own, misfit[:, unfinished], tolerances[columns])
-        with np.errstate(all="ignore"):
-            terms = (self._sizes[0] + np.abs(values) * self._sizes[1]) * pencil.rows.norms(solution)
-            rounding = np.minimum(BACKWARD_ERROR * terms, pencil.rows.norms(block) / LEAST_GAIN**3)
-            errors = residuals / np.maximum(LEAST_GAIN * goals, rounding)
-        return solution, np.where(residuals == 0, 0, np.nan_to_num(errors, nan=math.inf))
-
-    def _by_woodbury(self, shifts: list[complex], block: Block, tolerances: np.ndarray) -> Block:
-        """(S + U Vᵀ)⁻¹ = S⁻¹ − S⁻¹ U (I + Vᵀ S⁻¹ U)⁻¹ Vᵀ S⁻¹."""
-        rows = self.pencil.rows
-        solution = self._without_update(shifts, block, tolerances)
-        solution = solution.astype(np.result_type(solution, self.pencil.dtype), copy=False)
-        for shift in dict.fromkeys(shifts):
-            update = self._update_at(shift)
-            if update is None:
-                continue
-            if shift not in self._woodbury:
-                U = update.left @ update.core
-                solved = self._without_update([shift] * U.shape[1], U, np.full(U.shape[1], tolerances.min()))
-                self._woodbury[shift] = solved, np.eye(U.shape[1]) + rows.dot(update.right, solved)
-            solved, capacitance = self._woodbury[shift]
-            columns = np.flatnonzero(np.array(shifts) == shift)
-            try:
-                weights = np.linalg.solve(capacitance, rows.dot(update.right, solution[:, columns]))
-            except np.linalg.LinAlgError:
-                raise SingularShift(f"the updated {self.pencil.names[0]} is singular for s = {shift:.6g}") from None
-            solution[:, columns] -= combine(solved, weights)
-        return solution
-
-    def _update_at(self, shift: complex) -> LowRank | None:
-        """The term of low rank in matrix + shift · mass. The mass has one after a Cayley transform."""
-        weights = (1.0, shift) if cmath.isfinite(shift) else (0.0, 1.0)
-        pairs = zip(weights, self.pencil.parts, strict=True)
-        terms = [weight * part.update for weight, part in pairs if weight and isinstance(part, PlusLowRank)]
-        total = sum(terms[1:], terms[0]) if terms else None
-        return total if total is not None and total.rank else None

@@ -110,7 +110,9 @@ class Pencil:
     @property
     def borrowed(self) -> bool:
         """Whether it holds an operator of the caller's, which unlike a copied matrix can change between solves."""
-        return not self.without_update.sparse and not self.rows.split
+        # This is asked while the pencil is being made, too early for `without_update`, which takes over its scales.
+        bases = [part.base if isinstance(part, PlusLowRank) else part for part in self.parts if part is not None]
+        return not all(map(_has_entries, bases)) and not self.rows.split
 
     @property
     def update(self) -> LowRank | None:

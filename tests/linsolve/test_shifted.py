@@ -110,3 +110,12 @@ def test_an_update_may_lift_an_eigenvalue_0(base):
     U, V, block = np.random.default_rng(0).random((3, base.shape[0], 1))
     solver = ShiftedSolver.of(Pencil(base + LowRank(U, V), None))
     assert np.allclose(solver.solve(0.0, block), np.linalg.solve(base + U @ V.T, block), rtol=1e-12, atol=0)
+
+
+def test_a_balanced_pencil_may_come_with_its_update():
+    generator = np.random.default_rng(0)
+    matrix, update = random_stable(generator, SIZE), LowRank(*random_array(generator, (2, SIZE, 2)) / 10)
+    rows, states = 2.0 ** generator.integers(-9, 9, (2, SIZE))
+    pencil, block = Pencil(matrix + update, sp.eye_array(SIZE)).scaled(rows, states), np.ones((SIZE, 1))
+    whole = rows[:, None] * (matrix.toarray() + update.toarray() + np.eye(SIZE)) * states
+    assert distance(ShiftedSolver.of(pencil).solve(1.0, block), np.linalg.solve(whole, block)) < 1e-9
