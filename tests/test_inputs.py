@@ -199,7 +199,7 @@ def test_bad_equation(changes, message):
         ({"rtoll": 1e-3}, "did you mean 'rtol'"),
         ({"rtol": 0}, "rtol must be a positive number"),
         ({"rtol": float("nan")}, "rtol must be"),
-        ({"method": "adi"}, "method must be one of"),
+        ({"method": "smith"}, "method must be one of"),
         ({"max_memory": "lots"}, "max_memory must be"),
         ({"maxiter": 2.5}, "maxiter must be a whole number"),
         ({"poles": []}, "poles must be"),

@@ -82,7 +82,7 @@ class Ansatz:
 
     def sigma_scale(self, sigma: Sigma) -> np.ndarray:
         """max(|σᵢ|, ‖M‖ / ‖Nᵢ‖), by which σᵢ's error is divided; just |σᵢ| would be unreachable at σᵢ = 0."""
-        natural = [self.frame.norm(self.M) / self.frame.norm(N) if N.any() else np.inf for N in self.N]
+        natural = [self.frame.norm(self.M) / size if size else np.inf for size in map(self.frame.norm, self.N)]
         return np.maximum(np.abs(np.atleast_1d(sigma)), natural)
 
 
