@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -25,9 +25,11 @@ from qlbig.runtime.ranks import Ranks
 from qlbig.runtime.signals import Listener
 from qlbig.solver.loop import Hook, Run
 from qlbig.spaces.adi import snapshot as of_adi
+from qlbig.spaces.adi.factor import Factor
 from qlbig.spaces.adi.space import Adi
 from qlbig.spaces.krylov import snapshot as of_projection
 from qlbig.spaces.krylov.projection import Projection
+from qlbig.spaces.krylov.side import Side
 from qlbig.spaces.snapshot import lineage
 
 # A disk takes a record of this size within a few hundredths of a second, so it is written at once and waited for.
@@ -137,7 +139,7 @@ class Checkpoint(Hook):
 
     def _unsaved_bytes(self) -> int:
         assert self._space is not None
-        sides = self._space.sides
+        sides: Sequence[Side | Factor] = self._space.sides
         known = self._columns if self._lineage == lineage(sides) else (0,) * len(sides)
         return sum(
             (side.basis.size - size) * side.rows.total * side.basis.dtype.itemsize

@@ -90,8 +90,8 @@ class Iterate:
 
     def residual_norms(self, cores: Sequence[np.ndarray], units: int) -> np.ndarray:
         """‖U S Tᵀ‖ for each S."""
-        first = np.linalg.qr(self.sides[0].residual_sketches[units], mode="r")
-        second = np.linalg.qr(self.sides[1].residual_sketches[units], mode="r") if self.sides[1:] else first.conj()
+        triangles = [np.asarray(np.linalg.qr(side.residual_sketches[units], mode="r")) for side in self.sides]
+        first, second = triangles[0], triangles[1] if len(triangles) == 2 else triangles[0].conj()
         return np.array([norm(first @ core @ second.T) for core in cores])
 
     def largest_residual(self) -> float:

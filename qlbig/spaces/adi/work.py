@@ -110,7 +110,7 @@ class Work:
 
         Fewer take fewer factorisations and less memory, but more steps.
         """
-        choices = []
+        choices: list[tuple[int, int]] = []
         for repeats in range(1, math.ceil(math.log(min(reduction, LEFT_BY_A_CYCLE), LEFT_BY_A_CYCLE)) + 1):
             shifts = zolotarev_count(ends, ends, min(reduction ** (1 / repeats), LEFT_BY_A_CYCLE))
             choices.append((shifts, repeats * shifts))
