@@ -114,7 +114,7 @@ class Work:
         for repeats in range(1, math.ceil(math.log(min(reduction, LEFT_BY_A_CYCLE), LEFT_BY_A_CYCLE)) + 1):
             shifts = zolotarev_count(ends, ends, min(reduction ** (1 / repeats), LEFT_BY_A_CYCLE))
             choices.append((shifts, repeats * shifts))
-        return min(choices, key=lambda choice: self.of_run(*choice, room) + self.of_compression(choice[1]))
+        return min(choices, key=lambda choice: self.of_run(choice[0], choice[1], room) + self.of_compression(choice[1]))
 
     def of_run(self, shifts: int, steps: int, room: float) -> float:
         """With this many real shifts in turn. If they do not fit into `room`, each step prepares its own anew."""
