@@ -7,6 +7,7 @@ from qlbig.linsolve.second_order import FirstOrderMatrix
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.memory import RESERVE
 from qlbig.solver.plans import HOPELESS_ROUNDING, AdiPlan, ProjectionPlan
+from qlbig.spaces.adi.probed import PROBED_RANK
 from qlbig.spaces.adi.shifts import common_half_plane
 from qlbig.spaces.adi.work import DENSE_WORK, expected_run, spread_of_units
 from qlbig.spaces.operator import SylvesterOperator
@@ -17,8 +18,8 @@ from qlbig.spectra.poles import POLES_PER_STEP, expected_solves
 LEAST_SAVING = 3e7
 # Where the spectra may be complex, ADI takes about this many times the shifts and the steps.
 OFF_AXIS = 1.5
-# The orthonormal frame that a nonlinear f needs costs as much as this many compressions.
-ORTHONORMAL_FRAME = 5
+# Beside a compression, what QR costs for the residual, and for the orthonormal frame that a nonlinear f needs.
+CERTIFICATE, ORTHONORMAL_FRAME = 3, 5
 # A step of the projection: its calls, and the small equation for each cube of the basis's size.
 STEP_WORK, SMALL_WORK = 6e6, 1.0
 
@@ -54,6 +55,8 @@ def adi_work(plan: AdiPlan) -> float:
         shifts, steps = round(OFF_AXIS * shifts), round(OFF_AXIS * steps)
     solve = work.of_run(0 if operator.cycle else shifts + 2, steps, room)
     compressions = 1 if plan.compress and work.compression_pays(shifts, steps) else 0
+    if compressions and steps * work.widths[0] <= 2 * PROBED_RANK:  # X keeps about half of the columns
+        compressions += CERTIFICATE
     if not all(f.linear for f, _ in plan.equation.terms):
         compressions += ORTHONORMAL_FRAME
     return solve + compressions * work.of_compression(steps)
