@@ -1,7 +1,7 @@
 """Solve A X + X B + f(X) C = D for large sparse A and B, with X kept in low-rank form."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qlbig import distributed as distributed  # it registers itself with runtime.door
 from qlbig import gallery, trace
@@ -30,9 +30,6 @@ from qlbig.relations import error_estimate, residual, solution_trace
 from qlbig.result import Result
 from qlbig.runtime.version import __version__ as __version__
 from qlbig.status import Status, Step
-
-if TYPE_CHECKING:
-    from qlbig.control.riccati.solve import solve_riccati
 
 __all__ = [
     "AmbiguousFileWarning",

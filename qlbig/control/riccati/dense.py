@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 
 from qlbig.control.riccati.terms import Balanced, Terms
+from qlbig.descriptor import Split
 from qlbig.descriptor.dense import FiniteSide
 from qlbig.functionals.base import Ansatz
 from qlbig.functionals.oblique import ObliqueFrame
@@ -29,7 +31,7 @@ class DenseRiccati(Space):
     def __init__(self, problem: Balanced) -> None:
         operator, sources = problem.operator, problem.sources
         pencil = operator.pencils[0]
-        side = FiniteSide(pencil, pencil.original.projector, 0)
+        side = FiniteSide(pencil, cast("Split | None", pencil.original.projector), 0)
         chosen, sketched = side.images(sources.stacks[0])
         b = side.basis.conj().T @ problem.B
         self._problem, self._cancellation = problem, side.cancellation

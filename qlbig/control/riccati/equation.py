@@ -65,8 +65,11 @@ class RiccatiEquation(Equation):
         return cls(adjoint(A), A, None, -Q, mass=None if E is None else adjoint(E), inputs=B, R=R, S=S)
 
     @property
-    def others(self) -> dict[str, np.ndarray]:
-        return {"the inputs": self.inputs, "R": self.R} | ({"S": self.S} if self.S.size else {})
+    def others(self) -> dict[str, Matrix]:
+        weights: dict[str, Matrix] = {"the inputs": self.inputs, "R": self.R}
+        if self.S.size:
+            weights["S"] = self.S
+        return weights
 
 
 @dataclass(frozen=True)

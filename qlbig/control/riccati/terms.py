@@ -83,7 +83,8 @@ class Balanced:
         given = self.sources.given
         stack = np.hstack([given.stacks[0], self.form.feedback(X)])
         sources = replace(given, stacks=(stack,), cores=(self.open_source,), defects=np.zeros(1))
-        return Certifier(self.operator, sources).of_factors(X, np.zeros(0), guide and [guide, guide.conj()])
+        guides = [guide, guide.conj()] if guide else None
+        return Certifier(self.operator, sources).of_factors(X, np.zeros(0), guides)
 
 
 @dataclass(frozen=True)
