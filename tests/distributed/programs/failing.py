@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from qlbig.cli import main
 from qlbig.distributed import solves, system, team
+from qlbig.linsolve.multigrid import Cycle
 
 
 def run_out_of_memory(*arguments):
@@ -21,7 +22,7 @@ if fault == "inside PETSc" and not leads:  # rank 0 is left waiting in KSPSolve
     system.System._iterate, team.PATIENCE = run_out_of_memory, 1.0
 if fault == "inside the cycle":
     solves.GATHERED_ROWS = 0
-    system.Cycle.__call__ = run_out_of_memory
+    Cycle.__call__ = run_out_of_memory
 if fault == "full disk" and leads:
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
