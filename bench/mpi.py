@@ -33,7 +33,7 @@ SPARSE = " -pc_hypre_boomeramg_".join(["", "coarsen_type HMIS", "interp_type ext
 PRECONDITIONERS = {"default": "", "GAMG": "-pc_type gamg", "BoomerAMG": HYPRE, "BoomerAMG for 3-D": HYPRE + SPARSE}
 COUNTED = ((30, 2), (45, 2), (45, 3), (60, 2))  # points and ranks
 # The cost model's constants, which docs/mpi.md explains.
-FACE_BYTES, FIXED_BYTES, ROW_BYTES = 31, 35e6, 1800
+FACE_BYTES, FIXED_BYTES, ROW_BYTES = 120, 80e6, 2100
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 PLAIN_PYTHON = Path(__file__).parents[1] / ".venv" / "bin" / "python"
 
