@@ -38,7 +38,7 @@ class Woodbury:
 
     def keep(self, shifts: Iterable[complex]) -> list[complex]:
         """Free all other shifts. Returns those that the plain solver is asked for in their place."""
-        nearby = [shift + self._detours.get(shift, 0.0) for shift in shifts]
+        nearby = self._nearby(shifts)
         self._solved = {shift: solved for shift, solved in self._solved.items() if shift in nearby}
         return nearby
 
@@ -50,6 +50,9 @@ class Woodbury:
         for shift in set(shifts) - self._detours.keys():
             self._choose_detour(shift, float(tolerances.min()))
         return self._refined(shifts, block, tolerances)[0]
+
+    def _nearby(self, shifts: Iterable[complex]) -> list[complex]:
+        return [shift + self._detours.get(shift, 0.0) for shift in shifts]
 
     def _choose_detour(self, shift: complex, tolerance: float) -> None:
         """The least that is accurate for a random column; none if the updated matrix is singular itself."""
@@ -70,9 +73,10 @@ class Woodbury:
     def _refined(self, shifts: list[complex], block: Block, tolerances: np.ndarray) -> tuple[Block, np.ndarray]:
         """The solutions, and each one's residual as a multiple of what is acceptable."""
         pencil, values = self._pencil, np.array(shifts)
-        nearby = [shift + self._detours.get(shift, 0.0) for shift in shifts]
+        nearby = self._nearby(shifts)
         solution = self._by_woodbury(nearby, block, tolerances)
-        goals, residuals = np.maximum(tolerances, ROUNDING) * pencil.rows.norms(block), np.zeros(len(shifts))
+        block_norms = pencil.rows.norms(block)
+        goals, residuals = np.maximum(tolerances, ROUNDING) * block_norms, np.zeros(len(shifts))
         columns = np.flatnonzero(np.isfinite(values))
         residuals[columns] = math.inf
         for step in range(REFINEMENTS + 1):
@@ -88,7 +92,7 @@ class Woodbury:
             solution[:, columns] += self._by_woodbury(own, misfit[:, unfinished], tolerances[columns])
         with np.errstate(all="ignore"):
             terms = (self._sizes[0] + np.abs(values) * self._sizes[1]) * pencil.rows.norms(solution)
-            rounding = np.minimum(BACKWARD_ERROR * terms, pencil.rows.norms(block) / LEAST_GAIN**3)
+            rounding = np.minimum(BACKWARD_ERROR * terms, block_norms / LEAST_GAIN**3)
             errors = residuals / np.maximum(LEAST_GAIN * goals, rounding)
         return solution, np.where(residuals == 0, 0, np.nan_to_num(errors, nan=math.inf))
 
