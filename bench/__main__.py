@@ -94,10 +94,8 @@ def _cases(options: argparse.Namespace) -> list[Case]:
     cases = [
         case for case in cases if (case.name.replace(" ", "") in wanted if wanted else options.whole or not case.slow)
     ]
-    if shared_folder() is None:
-        print(
-            "QLBIG_SHARED does not name the yardstick's folder, so pyMOR, the field problems and the rail are skipped."
-        )
+    if shared_folder() is None and any(case.needs_shared for case in cases):
+        print("QLBIG_SHARED does not name the folder with the public models, so the rail is skipped.")
         cases = [case for case in cases if not case.needs_shared]
     return cases
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import importlib.util
 import os
-import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import ModuleType
+
+from bench import field as field_problems
+from bench import yardstick as grid_problems
 
 # The commit that the "release" reference is taken from.
 RELEASE = "f1260de"
@@ -61,7 +61,15 @@ class Case:
 
     @property
     def needs_shared(self) -> bool:
-        return self.in_field or self.function == "rail"
+        return self.function == "rail"
+
+    def problem(self) -> grid_problems.Problem:
+        """Of a named case."""
+        if self.function == "rail":
+            return grid_problems.rail(rail_file(*self.arguments))
+        return getattr(field_problems if self.in_field else grid_problems, self.function)(
+            *self.arguments, **self.keywords
+        )
 
 
 def yardstick(function: str, *arguments: int, peer: bool = True, **settings: object) -> Case:
@@ -107,19 +115,9 @@ QUICK = [
 
 
 def shared_folder() -> Path | None:
-    """The folder with the yardstick, the field problems, the peer's call and the public models."""
+    """The folder with other people's models, which docs/benchmarks.md lists."""
     folder = os.environ.get("QLBIG_SHARED")
     return Path(folder).resolve() if folder and Path(folder).is_dir() else None
-
-
-def shared_module(name: str) -> ModuleType:
-    if name != "yardstick":
-        shared_module("yardstick")  # the others import it
-    if name not in sys.modules:
-        specification = importlib.util.spec_from_file_location(name, shared_folder() / f"{name}.py")
-        sys.modules[name] = importlib.util.module_from_spec(specification)
-        specification.loader.exec_module(sys.modules[name])
-    return sys.modules[name]
 
 
 def rail_file(size: int) -> Path:

@@ -16,7 +16,8 @@ from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
 
-from bench.cases import rail_file, shared_folder, shared_module
+from bench import field
+from bench.cases import rail_file, shared_folder
 from qlbig import gallery
 from qlbig.control import System, read_system
 from qlbig.control.pymor import LyapunovSolver
@@ -29,8 +30,7 @@ ORDER = 10
 
 def mesh_heat(points: int) -> System:
     """Two heated patches, and the mean temperature of a third."""
-    shared_module("yardstick")
-    problem = shared_module("field").mesh_heat(points)
+    problem = field.mesh_heat(points)
     return System(-problem.A, problem.D[0], problem.C[0].T, E=problem.E)
 
 
@@ -84,7 +84,7 @@ def main() -> int:
     parser.add_argument("--model", choices=MODELS, help="only this model")
     parser.add_argument("--patience", type=float, default=0, help="stop pyMOR at this multiple of the targets' time")
     arguments = parser.parse_args()
-    if not arguments.quick and not shared_folder():
+    if not arguments.quick and arguments.model != "mesh_heat(300)" and not shared_folder():
         parser.error("QLBIG_SHARED must name the folder with the public models")
     set_log_levels({"pymor": "ERROR"})
     models = QUICK if arguments.quick else {name: MODELS[name] for name in MODELS if arguments.model in (None, name)}

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh, splu
 
-from bench.cases import shared_folder, shared_module
+from bench import field
 from bench.control import AGREEMENT, difference
 from qlbig.control import ReducedSystem, System
 
@@ -22,8 +22,7 @@ FREQUENCIES = np.geomspace(0.1, 1e5, 13)
 
 def plate_forms(points: int) -> list[Callable[[], System]]:
     """A plate in first-order and in second-order form: two patches of force, and the mean shift of a third."""
-    shared_module("yardstick")
-    problem = shared_module("field").vibration(points)
+    problem = field.vibration(points)
     half = problem.A.shape[0] // 2
     M, D, K = problem.E[half:, half:], problem.A[half:, half:], problem.A[half:, :half]
     B, C = problem.D[0][half:], problem.C[0][half:].T
@@ -89,11 +88,9 @@ def main() -> int:
     parser.add_argument("--runs", type=int, default=3, help="of each form of the plate, in turn")
     arguments = parser.parse_args()
     holds = True
-    if arguments.only != "heat" and shared_folder():
+    if arguments.only != "heat":
         speedup, gap = compare_forms(12, 1) if arguments.quick else compare_forms(80, arguments.runs)
         holds &= gap <= AGREEMENT and (arguments.quick or speedup >= SPEEDUP)
-    elif arguments.only != "heat" and not arguments.quick:
-        parser.error("QLBIG_SHARED must name the folder with the field problems")
     for name, (system, unstable) in bodies(25 if arguments.quick else 200).items() if arguments.only != "plate" else ():
         started = time.perf_counter()
         small = system.reduce(unstable + 10, keep_unstable=True)

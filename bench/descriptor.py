@@ -15,7 +15,8 @@ import scipy.io
 import scipy.sparse as sp
 
 import qlbig
-from bench.cases import shared_folder, shared_module
+from bench import field
+from bench.cases import shared_folder
 
 UNKNOWNS, QUICK_UNKNOWNS, MOST_RATIO = 200_000, 2_000, 4.0
 # From dense solves on the constraints' null spaces.
@@ -56,8 +57,7 @@ def public_models(names: list[str]) -> bool:
 
 
 def mesh_heat(points: int) -> qlbig.Equation:
-    shared_module("yardstick")
-    problem = shared_module("field").mesh_heat(points)
+    problem = field.mesh_heat(points)
     C, D, H = (qlbig.LowRank(*factors) for factors in (problem.C, problem.D, problem.H))
     return qlbig.Equation(problem.A, problem.B, C, D, qlbig.Trace(H), (problem.E, problem.F))
 
@@ -86,7 +86,7 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="small problems, with no target for speed")
     parser.add_argument("--only", choices=["stokes", "public"], help="only this table")
     arguments = parser.parse_args()
-    if not arguments.quick and not shared_folder():
+    if not arguments.quick and arguments.only != "stokes" and not shared_folder():
         parser.error("QLBIG_SHARED must name the folder with the public models")
     holds = arguments.only == "public" or stokes_beside_heat(arguments.quick)
     if arguments.only != "stokes" and shared_folder():

@@ -6,7 +6,6 @@ It needs mpi4py and petsc4py; `make bench-mpi` runs it in an environment that ha
 from __future__ import annotations
 
 import argparse
-import importlib
 import json
 import os
 import shutil
@@ -21,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import qlbig
-from bench.cases import shared_folder
+from bench import field
 from bench.report import Record, machine
 
 RATIO_TARGET = 1.15
@@ -64,9 +63,6 @@ def _ratios(options: argparse.Namespace, folder: Path) -> Record:
     records = {}
     for name, points in POINTS.items():
         if options.only not in (None, name):
-            continue
-        if name == "mesh_heat" and shared_folder() is None:
-            print("QLBIG_SHARED does not name the folder with field.py, so mesh_heat is skipped.")
             continue
         points = QUICK_POINTS if options.quick else points
         print(f"{name}({points}, 3)")
@@ -134,8 +130,7 @@ def _heat(folder: Path, points: int) -> Path:
 
 def _mesh_heat(folder: Path, points: int) -> Path:
     """In PETSc's binary files, which both runs read."""
-    sys.path.append(str(shared_folder()))
-    model = importlib.import_module("field").mesh_heat(points, 3)
+    model = field.mesh_heat(points, 3)
     for name, given in {"A": model.A, "E": model.E, "c": model.C[0], "d": model.D[0], "w": model.H[0]}.items():
         matrix = sp.csr_array(given).sorted_indices()
         integers = np.concatenate([[1211216, *matrix.shape, matrix.nnz], np.diff(matrix.indptr), matrix.indices])

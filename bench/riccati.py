@@ -18,7 +18,8 @@ import scipy.io
 import scipy.sparse as sp
 
 import qlbig
-from bench.cases import rail_file, shared_folder, shared_module
+from bench import yardstick
+from bench.cases import Case, rail_file, shared_folder
 from bench.control_descriptor import finite_part, stored
 from bench.descriptor import public_model
 from bench.process import Measured, measure
@@ -38,13 +39,13 @@ def plant(case: str) -> tuple[Any, np.ndarray, np.ndarray, Any]:
     if name == "rail":
         A, B, C, E = (sp.csr_array(scipy.io.loadmat(rail_file(int(size)))[part], dtype=float) for part in "ABCE")
         return A, B.toarray(), C.toarray(), E
-    problem = getattr(shared_module("yardstick" if name == "heat" else "field"), name)(int(size))
+    problem = Case(name, (int(size),)).problem()
     return -problem.A, problem.C[0], problem.D[0].T, problem.E
 
 
 def true_residual(A: Any, B: np.ndarray, C: np.ndarray, E: Any, X: qlbig.LowRank) -> float:
     """By the yardstick, for which the quadratic term is σ C."""
-    yardstick, mass = shared_module("yardstick"), None if E is None else E.T
+    mass = None if E is None else E.T
     F = X @ B if E is None else mass @ (X @ B)
     problem = yardstick.Problem(A.T, A, (F, F), (-C.T, C.T), E=mass, F=E)
     return yardstick.relative_residual(problem, (X.left @ X.core, X.right), -1.0)
@@ -133,19 +134,20 @@ def main() -> int:
     parser.add_argument("--whole", action="store_true", help="let pyMOR finish")
     parser.add_argument("--work", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if not shared_folder():
-        print("skipped: QLBIG_SHARED must name the folder with the yardstick and the public models")
-        return int(not arguments.quick)
     if arguments.work:
         print(json.dumps(work(*arguments.work[:2], float(arguments.work[2]))))
         return 0
+    cases = QUICK if arguments.quick else arguments.only
+    if not shared_folder():
+        print("QLBIG_SHARED does not name the folder with the public models, so those are skipped.")
+        cases = [case for case in cases if case not in PUBLIC and not case.startswith("rail")]
     if arguments.quick:
-        residuals = {case: work(case, "riccati", 0.0)["residual"] for case in QUICK}
+        residuals = {case: work(case, "riccati", 0.0)["residual"] for case in cases}
         print(", ".join(f"{case}: residual {residual:.1e}" for case, residual in residuals.items()))
         return int(max(residuals.values()) > RTOL)
-    holds = [beside_pymor(case, arguments.whole) for case in arguments.only if case in SPEEDUPS]
-    holds += [beside_lyapunov(case) for case in arguments.only if case == LARGE]
-    holds += [public_gain(case) for case in arguments.only if case in PUBLIC]
+    holds = [beside_pymor(case, arguments.whole) for case in cases if case in SPEEDUPS]
+    holds += [beside_lyapunov(case) for case in cases if case == LARGE]
+    holds += [public_gain(case) for case in cases if case in PUBLIC]
     return int(not all(holds))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import qlbig
-from bench.cases import shared_folder, shared_module
+from bench import field
 from bench.paper import RESULTS, conclude
 
 NAMES = ("heat", "convection", "mesh_heat")
@@ -24,7 +24,7 @@ COVERAGE = 0.93, 0.99
 def pencil(name: str, points: int) -> tuple[Any, Any]:
     """`mesh_heat` keeps its mass matrix. Without it X is a multiple of an inverse, like `heat`'s."""
     if name == "mesh_heat":
-        problem = shared_module("field").mesh_heat(points)
+        problem = field.mesh_heat(points)
         return problem.A, problem.E
     return getattr(qlbig.gallery, name)(points).A, None
 
@@ -72,13 +72,10 @@ def main() -> int:
     parser.add_argument("--entries", type=int, default=500, help="how many exact entries judge the intervals")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
-    names = [name for name in given.problems if name != "mesh_heat" or shared_folder()]
-    if len(names) < len(given.problems):
-        print("QLBIG_SHARED does not name the folder with field.py, so mesh_heat is skipped.")
     RESULTS.mkdir(exist_ok=True)
     points = 30 if given.quick else 200
     return conclude(
-        "variances", {name: measure(name, points, given.entries, given.seed, given.quick) for name in names}
+        "variances", {name: measure(name, points, given.entries, given.seed, given.quick) for name in given.problems}
     )
 
 

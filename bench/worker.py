@@ -19,7 +19,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from bench.cases import Case, rail_file, shared_folder, shared_module
+from bench import yardstick
+from bench.cases import Case
 
 if TYPE_CHECKING:
     import qlbig
@@ -54,15 +55,8 @@ class Job:
 
 def make(job: Job) -> dict[str, Any]:
     """The yardstick builds a named problem itself, so that the check shares nothing with qlbig."""
-    case = job.case
-    if shared_folder() and not isinstance(case.function, Path):
-        function = getattr(shared_module("field" if case.in_field else "yardstick"), case.function)
-        problem = (
-            function(rail_file(*case.arguments))
-            if case.function == "rail"
-            else function(*case.arguments, **case.keywords)
-        )
-        job.stored.write_bytes(pickle.dumps(problem))
+    if not isinstance(job.case.function, Path):
+        job.stored.write_bytes(pickle.dumps(job.case.problem()))
     return {}
 
 
@@ -92,15 +86,16 @@ def release(job: Job) -> dict[str, Any]:
 
 
 def pymor(job: Job) -> dict[str, Any]:
+    from bench import peer  # only now, as pyMOR would add to every job's peak
+
     problem = _problem(job)
     if isinstance(job.case.function, Path):
         if problem.A.diagonal().real.sum() < 0 or any(np.iscomplexobj(part) for part in (problem.A, problem.B)):
             raise Unsuitable("the peer's call takes real matrices with their spectra in the right half-plane")
         if problem.B is not problem.A and (problem.E is not None or problem.F is not None):
             raise Unsuitable("the peer's call takes a mass matrix only where B = A")
-    peer = shared_module("peer")
     # The ordering is chosen first, as it is not part of the peer's time. On an irregular mesh the trial takes minutes.
-    ordering = "COLAMD" if job.case.in_field and problem.E is not None else peer._faster_ordering(problem.A)
+    ordering = "COLAMD" if job.case.in_field and problem.E is not None else peer.faster_ordering(problem.A)
     with _limited(job.limit):
         return {"seconds": peer.seconds(problem, job.rtol, ordering), "peak": _peak()}
 
@@ -135,8 +130,6 @@ def _equation(job: Job) -> qlbig.Equation:
 
     if isinstance(job.case.function, Path):
         return qlbig.load_problem(job.case.function).equation
-    if not shared_folder():
-        return getattr(qlbig.gallery, job.case.function)(*job.case.arguments)
     problem = _problem(job)
     C, D, H = (
         pair and qlbig.LowRank(pair[0], None if pair[1] is pair[0] else pair[1])
@@ -159,15 +152,12 @@ def _check(job: Job, equation: qlbig.Equation, result: qlbig.Result) -> dict[str
         residual = qlbig.residual(equation, result.X).norm() / (scale or 1)
         return {"checked_residual": residual, "checked_by": "qlbig.residual"}
     X = (result.X.left @ result.X.core, result.X.right)
-    residual = shared_module("yardstick").relative_residual(problem, X, result.sigma)
+    residual = yardstick.relative_residual(problem, X, result.sigma)
     return {"checked_residual": residual, "checked_by": "yardstick"}
 
 
-def _problem(job: Job) -> Any:
+def _problem(job: Job) -> yardstick.Problem:
     """The case as the yardstick's `Problem`."""
-    if shared_folder() is None:
-        raise Unsuitable("QLBIG_SHARED does not name the folder with the yardstick and the peer's call")
-    yardstick = shared_module("yardstick")
     if not isinstance(job.case.function, Path):
         with job.stored.open("rb") as file:
             return pickle.load(file)

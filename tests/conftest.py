@@ -1,6 +1,4 @@
-import importlib.util
 import os
-import sys
 from pathlib import Path
 
 import pytest
@@ -17,16 +15,8 @@ def two_threads(monkeypatch):
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder with the yardstick and the public benchmark models, which are not part of the repository."""
+    """The folder with the public benchmark models, which are not part of the repository."""
     folder = os.environ.get("QLBIG_SHARED")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("QLBIG_SHARED does not name the folder with the yardstick and the public benchmark models")
+        pytest.skip("QLBIG_SHARED does not name the folder with the public benchmark models")
     return Path(folder).resolve()
-
-
-@pytest.fixture(scope="session")
-def yardstick(shared):
-    specification = importlib.util.spec_from_file_location("yardstick", shared / "yardstick.py")
-    module = sys.modules["yardstick"] = importlib.util.module_from_spec(specification)
-    specification.loader.exec_module(module)
-    return module

@@ -12,6 +12,7 @@ import scipy.io
 import scipy.linalg
 
 import qlbig
+from bench import yardstick
 from qlbig import Status
 from qlbig.cli import main
 from qlbig.cli.flags import SOLVER_FLAGS
@@ -87,7 +88,7 @@ def test_the_example_matrices_are_the_scripts(folder):
         assert abs(qlbig.read_matrix(file, name) - qlbig.read_matrix(f"fresh/{file}", name)).max() < 1e-12
 
 
-def test_rail_as_a_real_process(shared, yardstick):
+def test_rail_as_a_real_process(shared):
     model = shared / "benchmarks/rail/rail_20209.mat"
     Path("rail.toml").write_text(f"""
         [equation]

@@ -4,6 +4,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+from bench import yardstick
 from qlbig import InputError, gallery
 from qlbig.gallery.grid import Assembly, Grid
 from qlbig.runtime.rows import Rows
@@ -13,7 +14,7 @@ from qlbig.runtime.rows import Rows
     ("name", "arguments"),
     [("heat", (3,)), ("heat", (19,)), ("heat", (6, 3)), ("convection", (4,)), ("convection", (19,))],
 )
-def test_problems_are_the_yardsticks(yardstick, name, arguments):
+def test_problems_are_the_yardsticks(name, arguments):
     equation, expected = getattr(gallery, name)(*arguments), getattr(yardstick, name)(*arguments)
     assert_allclose(equation.A.toarray(), expected.A.toarray(), rtol=1e-15)
     assert_allclose(equation.B.toarray(), expected.B.toarray(), rtol=1e-15)

@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 
 import qlbig
+from bench import yardstick
 from qlbig import Equation, LowRank, Trace
 from tests.kronecker import dense, distance
 
@@ -19,7 +20,7 @@ def equation_of(problem):
     return Equation(problem.A, problem.B, LowRank(*problem.C), LowRank(*problem.D), f, mass)
 
 
-def check(yardstick, problem, sigma, **options):
+def check(problem, sigma, **options):
     result = qlbig.solve(equation_of(problem), rtol=1e-8, **options)
     X = (result.X.left @ result.X.core, result.X.right)
     residual = yardstick.relative_residual(problem, X, result.sigma)
@@ -32,19 +33,19 @@ def check(yardstick, problem, sigma, **options):
 
 
 @pytest.mark.parametrize("options", [{"method": "rational"}, {"method": "extended"}, {"linear_solver": "amg"}], ids=str)
-def test_heat(yardstick, options):
-    check(yardstick, yardstick.heat(200), 0.02197182, **options)
+def test_heat(options):
+    check(yardstick.heat(200), 0.02197182, **options)
 
 
 @pytest.mark.parametrize("linear_solver", ["superlu", "amg"])
-def test_convection(yardstick, linear_solver):
-    result = check(yardstick, yardstick.convection(200), 0.5301823, linear_solver=linear_solver)
+def test_convection(linear_solver):
+    result = check(yardstick.convection(200), 0.5301823, linear_solver=linear_solver)
     assert result.linear_solver == linear_solver
     assert result.X.dtype == float
 
 
-def test_rail(yardstick, shared):
-    check(yardstick, yardstick.rail(shared / "benchmarks/rail/rail_5177.mat"), 0.007451819)
+def test_rail(shared):
+    check(yardstick.rail(shared / "benchmarks/rail/rail_5177.mat"), 0.007451819)
 
 
 @pytest.mark.parametrize("method", ["auto", "rational"])
