@@ -9,9 +9,9 @@ nav:
   - Home: index.md
   - Solving:
       - The equation and f: equation.md
-      - Method, linear solver and tolerance: choosing.md
+      - Accuracy and troubleshooting: accuracy.md
       - Options: options.md
-      - Threads and compiled kernels: kernels.md
+      - Speed and memory: tuning.md
       - Singular mass matrices: descriptor.md
       - C and D of full rank: full-rank.md
       - Gramians and model reduction: control.md
@@ -33,6 +33,7 @@ nav:
       - API: api.md
       - Benchmarks: benchmarks.md
       - Benchmarks for nonlinear f: nonlinear-benchmarks.md
+      - How it works: how-it-works.md
       - Architecture: architecture.md
 
 exclude_docs: |
