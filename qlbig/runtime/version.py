@@ -1,3 +1,3 @@
 """The release, where the layers that write it into files can see it."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
