@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from qlbig.control.dynamics import Dynamics
-from qlbig.control.gramians import GramianSolver, falls_short, shortfalls_of, square_root
+from qlbig.control.gramians import GramianSolver, falls_short, shortfalls_of, square_root, with_factor
 from qlbig.control.stability import UnstableSystemError, stable_form
 from qlbig.control.triangular import even_units, is_small
 from qlbig.lowrank import conjugate
@@ -44,6 +44,7 @@ class Factors:
         into: Likewise, these equations from the caller's.
         residual: The larger relative residual of the two Gramians.
         shortfalls: Why they are not accurate enough, and `status` is that of the first such.
+        gramians: The solver's results, if the factors are theirs.
     """
 
     dynamics: Dynamics
@@ -56,6 +57,7 @@ class Factors:
     residual: float
     shortfalls: list[str]
     status: Status = Status.CONVERGED
+    gramians: tuple[Result, ...] = ()
 
     @cached_property
     def weighed(self) -> Block:
@@ -226,9 +228,10 @@ def _from_low_rank(
             return None
         with threads.pool():
             Z_P, Z_Q = map(square_root, gramians)
+            gramians = tuple(map(with_factor, gramians, (Z_P, Z_Q)))  # the bases need not be kept
             residual = max(each.residual for each in gramians)
             status = next((each.status for each in gramians if falls_short(each)), Status.CONVERGED)
-            factors = Factors(dynamics, B, C, Z_P, Z_Q, back, into, residual, shortfalls_of(gramians), status)
+            factors = Factors(dynamics, B, C, Z_P, Z_Q, back, into, residual, shortfalls_of(gramians), status, gramians)
             if factors.shortfalls and converged:
                 return Balanced.of(converged)  # the round that was to be better has failed
             converged = None if factors.shortfalls else factors

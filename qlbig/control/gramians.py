@@ -19,7 +19,7 @@ from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.progress import begin_stage
-from qlbig.runtime.rows import combine, norm
+from qlbig.runtime.rows import column_norms, combine, norm
 from qlbig.runtime.types import Block
 from qlbig.solver.loop import TRUSTED_RESIDUAL
 from qlbig.status import Status
@@ -106,12 +106,14 @@ class GramianSolver:
             return ()
         Z, weights = joint.M.left, joint.M.core.diagonal()
         owners = np.resize(np.repeat(range(3), [block.shape[1] for block in blocks]), len(weights))
+        traces = column_norms(Z) ** 2 * weights.real
 
         def part(index: int) -> Result:
-            columns = Z.T[owners == index].T
-            columns *= sizes[index] * np.sqrt(weights[owners == index].real)
-            gramian = LowRank(columns)
-            return replace(joint, X=gramian, M=gramian, N=0 * gramian)
+            own = owners == index
+            columns = Z.T[own].T
+            columns *= sizes[index] * np.sqrt(weights[own].real)
+            error = joint.error * traces.sum() / traces[own].sum()  # all of it may lie in this part
+            return replace(with_factor(joint, columns), error=error)
 
         return part(0), part(1)
 
@@ -153,6 +155,21 @@ def square_root(gramian: Result) -> Block:
         # ADI's columns are the factor already, and their weights say nothing of their sizes.
         return left if np.all(core.diagonal() == 1) else left * np.sqrt(core.diagonal().real.clip(min=0))
     return combine(left, positive_root(core))
+
+
+def with_factor(gramian: Result, Z: Block) -> Result:
+    """The same result, with Z Zᴴ for its matrices."""
+    X = LowRank(Z)
+    return replace(gramian, X=X, M=X, N=0 * X)
+
+
+def residual_of(dynamics: Dynamics, B: Block, Z: Block) -> float:
+    """The relative residual of Z Zᴴ as the controllability Gramian."""
+    source = LowRank(dynamics.split.left(B) if dynamics.split else B)
+    # In the basis [A Z, E Z], A Z (E Z)ᴴ + E Z (A Z)ᴴ has a core that swaps the two halves.
+    images = np.hstack([dynamics.continuous.apply(Z), dynamics.continuous.weigh(Z)])
+    swap = np.kron([[0, 1], [1, 0]], np.eye(Z.shape[1]))
+    return (LowRank(images, core=swap) + source).norm() / (source.norm() or 1)
 
 
 def _is_diagonal(core: np.ndarray) -> bool:

@@ -8,14 +8,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 from qlbig.control.dynamics import Dynamics
-from qlbig.control.gramians import HANKEL_RTOL, GramianSolver, falls_short
+from qlbig.control.gramians import HANKEL_RTOL, GramianSolver, falls_short, residual_of
 from qlbig.control.stability import UnstableSystemError, stable_form
 from qlbig.control.triangular import NEGLIGIBLE, is_small
 from qlbig.lowrank import LowRank
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime import threads
-from qlbig.runtime.rows import norm
 from qlbig.runtime.types import Block
 from qlbig.status import Status
 
@@ -46,10 +45,7 @@ def hammarling_factor(dynamics: Dynamics, B: Block) -> tuple[Block, float]:
 def _gramian(dynamics: Dynamics, B: Block, rtol: float) -> Result:
     started = time.perf_counter()
     Z, error = hammarling_factor(dynamics, B)
-    B = dynamics.split.left(B) if dynamics.split else B
-    half = dynamics.continuous.apply(Z) @ dynamics.continuous.weigh(Z).conj().T
-    source = B @ B.conj().T
-    residual = norm(half + half.conj().T + source) / (norm(source) or 1)
+    residual = residual_of(dynamics, B, Z)
     status, message = Status.CONVERGED, ""
     if residual > rtol or error > rtol**0.5:
         status = Status.STAGNATED

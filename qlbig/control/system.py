@@ -30,6 +30,7 @@ from qlbig.io.exports import write_variables
 from qlbig.matrices.operands import is_complex, require_shape, to_dense
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.runtime import threads
 from qlbig.runtime.arrays import as_array, require_finite
 from qlbig.runtime.progress import progress_in_stages
 from qlbig.runtime.rows import norm
@@ -127,8 +128,15 @@ class System:
     order = property(lambda self: self.A.shape[0], doc="The number of states.")
 
     def gramians(self, **options: object) -> tuple[Result, Result]:
-        """P with A P Eᴴ + E P Aᴴ + B Bᴴ = 0, and Q with Aᴴ Q E + Eᴴ Q A + Cᴴ C = 0, or their discrete forms."""
+        """P with A P Eᴴ + E P Aᴴ + B Bᴴ = 0, and Q with Aᴴ Q E + Eᴴ Q A + Cᴴ C = 0, or their discrete forms.
+
+        After a reduction, its factors are returned if they meet the tolerance in the system's own units. A reduction
+        by the dense method leaves no such factors.
+        """
         known = self._known_for(options)
+        if not known.gramians and known.truncation:
+            with threads.pool():
+                known.gramians = known.truncation.gramians(None if options.get("rtol") is None else known.options.rtol)
         if not known.gramians:
             with working(options):
                 known.gramians = gramians_of(self._dynamics, self.B, self.C, options)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from qlbig.control.balancing import Balanced, balance, stable_order
 from qlbig.control.bound import ErrorBound
 from qlbig.control.dynamics import Dynamics
 from qlbig.control.feedthrough import feedthrough, require_proper
+from qlbig.control.gramians import HANKEL_RTOL, residual_of, with_factor
 from qlbig.control.separation import WRONG_SIGN, Separation, has_wrong_sign, unstable_part_of, with_advice
 from qlbig.control.stability import UnstableSystemError
 from qlbig.errors import InputError
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.runtime.rows import norm
 from qlbig.runtime.types import Block
 
 
@@ -44,6 +46,21 @@ class Truncation:
             raise InputError(f"no truncation to at most {wanted} states is stable; keep more states, or lower rtol")
         return states, self.bound.at(states), states == wanted
 
+    def gramians(self, rtol: float | None) -> tuple[Result, ...]:
+        """The system's Gramians from the factors that were balanced; none unless those are as good as a new solve.
+
+        The factors may come from other units, or from one run for both, so each is judged anew on its own.
+        """
+        factors, system = self.balanced.factors, self.bound
+        if self.separation.part or not factors.gramians or not all(each.converged for each in factors.gramians):
+            return ()
+        P, Q = map(_in_own_units, factors.gramians, (factors.Z_P, factors.Z_Q), (factors.back, factors.into))
+        P = replace(P, residual=residual_of(system.dynamics, system.B, P.M.left))
+        Q = replace(Q, residual=residual_of(system.dynamics.T, system.C.T, Q.M.left.conj()))
+        if not (_is_accurate(P, rtol) and _is_accurate(Q, rtol)):
+            return ()
+        return tuple(replace(each, rtol=rtol or max(each.rtol, HANKEL_RTOL, each.error**2)) for each in (P, Q))
+
 
 def truncation_of(
     dynamics: Dynamics,
@@ -65,6 +82,20 @@ def truncation_of(
             raise with_advice(error, dynamics) from None
     constant = feedthrough(dynamics, B, C, D, balanced)
     return Truncation(balanced, constant, separation, ErrorBound(dynamics, B, C, balanced, constant - D, separation))
+
+
+def _in_own_units(gramian: Result, Z: Block, scales: np.ndarray) -> Result:
+    """The trace ‖Z‖² is at least the Gramian's norm, and the error may lie in the state that grows most."""
+    own = with_factor(gramian, scales[:, None] * Z)
+    error = gramian.error * (scales.max() * norm(Z)) ** 2
+    return replace(own, error=float(error / (own.X.norm() or 1)))
+
+
+def _is_accurate(gramian: Result, rtol: float | None) -> bool:
+    """Unless the caller has an `rtol`, the error is held to the solver's own default, as it is in a stiff model."""
+    largest_residual = rtol or max(gramian.rtol, HANKEL_RTOL)
+    largest_error = (rtol or max(gramian.rtol, Options.rtol)) ** 0.5
+    return gramian.residual <= largest_residual and gramian.error <= largest_error
 
 
 def _without_unstable_poles(

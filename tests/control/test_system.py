@@ -119,6 +119,41 @@ def test_hermitian_models_factorise_each_shift_once(kind, shifts):
     assert largest_gain(exact_response(small, frequencies) - exact_response(system, frequencies)) <= small.error_bound
 
 
+@pytest.mark.parametrize(
+    ("make", "method"),
+    [
+        (lambda: rescaled(flow(), 4), "auto"),
+        (lambda: diffusion(is_complex=True, with_mass=True), "adi"),
+        (lambda: random_system(is_complex=True, with_mass=True, discrete=True), "rational"),
+    ],
+    ids=["other units", "one run for both", "discrete"],
+)
+def test_gramians_after_a_reduction_take_no_further_step(make, method):
+    system, steps = make(), []
+    options = {"method": method, "callback": steps.append}
+    system.reduce(4, **options)
+    assert steps
+    steps.clear()
+    for found, exact in zip(system.gramians(**options), exact_gramians(system), strict=False):
+        assert found.converged and found.residual <= 1e-10
+        assert np.linalg.norm(found.X.toarray() - exact) < max(found.error, 1e-11) * np.linalg.norm(exact)
+    assert not steps
+
+
+def test_gramians_after_a_reduction_are_solved_for_if_its_factors_fall_short(monkeypatch):
+    system = flow()
+    system.reduce(4)
+    monkeypatch.setattr("qlbig.control.truncation.residual_of", lambda *arguments: 1e-3)
+    assert all(each.residual <= 1e-10 for each in system.gramians())
+
+
+def test_the_stable_parts_gramians_do_not_pass_for_the_systems():
+    system = diffusion(shift=0.0101)
+    assert len(system.reduce(6, keep_unstable=True).unstable_poles) == 1
+    with pytest.raises(UnstableSystemError):
+        system.gramians()
+
+
 def test_h2_norm():
     assert System(-2, 3, 5).h2_norm() == pytest.approx(15 / 2)
     assert System(-2, 3, 5, D=1).h2_norm() == np.inf
