@@ -31,7 +31,7 @@ class Result:
             several are sampled and some f is nonlinear, it covers all of them at once.
         residual: ‖R‖ / max(‖D‖, ‖σ C‖) for this X and this σ, computed from the factors; from the implicit
             method an upper confidence bound, by probes.
-        error: The estimated ‖X − X*‖ / ‖X‖, for the exact solution X*; NaN in a result of release 0.1.0.
+        error: The estimated ‖X − X*‖ / ‖X‖, for the exact solution X*; NaN if loaded from a file that lacks it.
         status: Why the solver stopped.
         rate: The slope of f(M + σ N) at the solution. For several linear terms it is the dominant eigenvalue of
             [fᵢ(Nⱼ)], and if any is nonlinear the spectral radius of the Jacobian [∂fᵢ / ∂σⱼ].
@@ -44,7 +44,7 @@ class Result:
         other_sigmas: The equation's other roots, as far as they are known; each is a tuple for several terms.
         evaluations: How often f was evaluated in the last search for σ.
         descriptor: Whether X solves the equation projected onto the pencils' finite eigenvalues.
-        rtol: The tolerance that was asked for; NaN in a result of release 0.1.0.
+        rtol: The tolerance that was asked for; NaN if loaded from a file that lacks it.
         seconds: The time of the whole solve.
         linear_seconds: The part of it spent in sparse factorisations and solves.
         gain: For a Riccati equation, the regulator's K or the filter's L; otherwise `None`.

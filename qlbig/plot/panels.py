@@ -41,7 +41,7 @@ def residual(result: Result, ax: Axes | None = None) -> Axes:
         say(ax, f"the residual is {result.residual:.3g}")
         return ax
     levels = values[shown]
-    if result.rtol > 0:  # NaN in a result of release 0.1.0
+    if result.rtol > 0:  # NaN if loaded from a file that lacks it
         ax.axhline(result.rtol, color="black", linestyle=":", linewidth=1, label="rtol")
         levels = np.append(levels, result.rtol)
     _by_phase(ax, result, np.where(shown, values, np.nan))

@@ -2,6 +2,7 @@
 
 A hash of the entries would not do: operators have none, and assembly on another number of ranks, or on another
 machine, changes the last bits. So each matrix M is known by a few numbers uᵀ M v, which are compared to a tolerance.
+A Python function inside f is known by its name alone. The bases do not depend on f, so the answer is right anyway.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""The bytes of a checkpoint file, as docs/batch.md lays them out: a header, then one record for each save.
+"""The bytes of a checkpoint file, as docs/result-format.md lays them out: a header, then a record for each save.
 
 The header gives the length of what is complete. So what a kill leaves beyond that is ignored, while a file that was
 cut short, or changed anywhere, is known to be damaged.
