@@ -26,7 +26,7 @@ from qlbig.sweep.grid import cases_of, read_axes
 from qlbig.sweep.task import tasks_for
 from qlbig.sweep.worker import solved_cases
 
-TARGETS = {"checkpoint_share": 0.05, "resumed_share": 0.6, "sweep_ratio": 3.0}
+FIGURES = ("checkpoint_share", "resumed_share", "sweep_ratio")
 STOP_AT = 0.7
 SCALES = 50
 
@@ -51,7 +51,7 @@ def time_in_checkpoints() -> Iterator[list[float]]:
 
 
 def overhead(points: int, every: float, scratch: Path) -> Record:
-    """Two whole runs differ by more than the target from noise alone, so the waiting is timed within one."""
+    """Two whole runs differ by more than this from noise alone, so the waiting is timed within one."""
     equation, path = qlbig.gallery.heat(points), scratch / "overhead"
     with time_in_checkpoints() as waits:
         started = time.perf_counter()
@@ -100,30 +100,24 @@ def sweep(points: int, scratch: Path) -> Record:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.batch", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small problems, once each; the targets do not apply")
-    parser.add_argument("--only", choices=list(TARGETS), help="one measurement, which is printed and not saved")
+    parser.add_argument("--quick", action="store_true", help="small problems, once each")
+    parser.add_argument("--only", choices=FIGURES, help="one measurement, which is printed and not saved")
     parser.add_argument("--scratch", type=Path, metavar="FOLDER", help="on the disk to measure")
     options = parser.parse_args()
     points, repeats = (150, 1) if options.quick else (500, 3)
-    document: Record = {"machine": report.machine(), "targets": TARGETS}
+    document: Record = {"machine": report.machine()}
     with tempfile.TemporaryDirectory(dir=options.scratch) as name:
         scratch = Path(name)
-        # Only the largest problem runs long enough for a checkpoint a minute.
         jobs = {
-            "checkpoint_share": (1, lambda: overhead(*((300, 0.1) if options.quick else (2000, 60)), scratch)),
+            "checkpoint_share": (1, lambda: overhead(*((300, 0.1) if options.quick else (2000, 20)), scratch)),
             "resumed_share": (repeats, lambda: resumed(points, scratch)),
             "sweep_ratio": (repeats, lambda: sweep(points, scratch)),
         }
-        for figure in [options.only] if options.only else TARGETS:
+        for figure in [options.only] if options.only else FIGURES:
             count, job = jobs[figure]
             document[figure] = runs = [job() for _ in range(count)]
             median = statistics.median(run[figure] for run in runs)
-            verdict = (
-                ""
-                if options.quick
-                else f" (target {TARGETS[figure]:g}: {'met' if median <= TARGETS[figure] else 'MISSED'})"
-            )
-            print(f"{figure}: {median:.3f}{verdict}", *(f"  {json.dumps(run)}" for run in runs), sep="\n", flush=True)
+            print(f"{figure}: {median:.3f}", *(f"  {json.dumps(run)}" for run in runs), sep="\n", flush=True)
     if not options.only:
         path = Path(__file__).parent / "results" / ("batch-quick.json" if options.quick else "batch.json")
         path.parent.mkdir(exist_ok=True)

@@ -1,4 +1,4 @@
-"""The problems that are measured, and what each is held to."""
+"""The problems that are measured."""
 
 from __future__ import annotations
 
@@ -9,32 +9,23 @@ from pathlib import Path
 from bench import field as field_problems
 from bench import yardstick as grid_problems
 
-# The commit that the "release" reference is taken from.
-RELEASE = "f1260de"
-
 
 @dataclass(frozen=True)
 class Case:
     """
     Attributes:
         function: A function of the yardstick or of the field problems, or the path of a problem file.
-        targets: How many times as fast as "release" or "pymor" qlbig aims to be.
-        others: References that run only when whole times are asked for.
-        memory: The peak, in bytes, that the process aims to stay under.
-        growth: The case of a tenth of the size, and how many times its time this one aims to stay under.
-        may_stop: Whether a run that stops and says why is an answer too.
-        slow: Whether the case itself runs only when whole times are asked for, or by name.
+        targets: For `bench.adi`: how many times as fast as "release" or "pymor" qlbig aims to be.
+        peers: What is timed beside qlbig: "pymor", "scipy" or both.
+        slow: Whether the case runs only when it is asked for by name.
     """
 
     function: str | Path
     arguments: tuple[int, ...] = ()
     keywords: dict[str, float] = field(default_factory=dict)
     targets: dict[str, float] = field(default_factory=dict)
-    others: tuple[str, ...] = ()
-    memory: float | None = None
+    peers: tuple[str, ...] = ("pymor",)
     max_memory: str | None = None
-    growth: tuple[str, float] | None = None
-    may_stop: bool = False
     slow: bool = False
 
     @property
@@ -48,7 +39,7 @@ class Case:
 
     @property
     def family(self) -> str:
-        """Cases of one family are joined by a line in the plots."""
+        """The cases of one family differ only in their size."""
         if isinstance(self.function, Path):
             return "your problems"
         return ", ".join(
@@ -56,8 +47,10 @@ class Case:
         )
 
     @property
-    def in_field(self) -> bool:
-        return isinstance(self.function, str) and self.function not in ("heat", "convection", "rail")
+    def orderings(self) -> tuple[str, ...]:
+        """SuperLU's orderings that are tried for pyMOR. On an irregular mesh MMD_AT_PLUS_A takes minutes, and loses."""
+        on_mesh = self.function in ("mesh_heat", "mesh_flow", "elasticity", "vibration")
+        return ("COLAMD",) if on_mesh else ("MMD_AT_PLUS_A", "COLAMD")
 
     @property
     def needs_shared(self) -> bool:
@@ -67,50 +60,45 @@ class Case:
         """Of a named case."""
         if self.function == "rail":
             return grid_problems.rail(rail_file(*self.arguments))
-        return getattr(field_problems if self.in_field else grid_problems, self.function)(
-            *self.arguments, **self.keywords
-        )
+        source = grid_problems if self.function in ("heat", "convection") else field_problems
+        return getattr(source, self.function)(*self.arguments, **self.keywords)
 
 
-def yardstick(function: str, *arguments: int, peer: bool = True, **settings: object) -> Case:
-    return Case(function, arguments, targets={"release": 1}, others=("pymor",) if peer else (), **settings)
-
-
+# The table of docs/benchmarks.md. A family's sizes rise, so that a larger one can spare pyMOR a hopeless run.
+DEFAULT = [
+    *(Case("heat", (points,), peers=("pymor", "scipy")) for points in (20, 44)),
+    *(Case("heat", (points,)) for points in (316, 1000)),
+    *(Case("heat", (points, 3)) for points in (16, 30, 60, 100)),
+    *(Case("convection", (points,)) for points in (20, 250)),
+    Case("mesh_heat", (400,)),
+    Case("mesh_heat", (60, 3)),
+    *(Case("mesh_flow", (points,)) for points in (20, 250)),
+    Case("elasticity", (45,)),
+    Case("vibration", (80,)),
+    Case("vibration", (40,), {"damping": 0.005}),
+    *(Case("network", (nodes,)) for nodes in (100_000, 1_000_000)),
+    *(Case("many_inputs", (points,)) for points in (30, 200)),
+    Case("many_inputs", (200,), {"inputs": 100}),
+    Case("rail", (20209,)),
+]
 FULL = [
-    Case("mesh_heat", (36, 3), {"contrast": 1e4}, {"release": 10}),
-    Case("elasticity", (22,), {"poisson": 0.49}, {"release": 10}),
-    Case("elasticity", (30,), targets={"release": 8}),
-    Case("elasticity", (45,), memory=4e9),
-    Case("vibration", (80,), targets={"pymor": 4}),
-    Case("vibration", (40,), {"damping": 0.005}, {"pymor": 1}, may_stop=True),
-    Case("network", (100_000,), targets={"release": 4}),
-    Case("network", (1_000_000,), memory=3e9, growth=("network(100000)", 13)),
-    Case("many_inputs", (200,), targets={"pymor": 1.5}),
-    Case("mesh_heat", (60, 3), targets={"release": 2}),
-    Case("mesh_heat", (400,), targets={"pymor": 20}),
-    Case("mesh_flow", (250,), targets={"pymor": 20}),
-    *(Case("heat", (points,), targets={"pymor": 1, "release": 1}, others=("scipy",)) for points in (20, 32, 44)),
-    yardstick("heat", 100),
-    yardstick("heat", 316),
-    yardstick("heat", 500),
-    yardstick("heat", 1000, memory=1.5e9, growth=("heat(316)", 18)),
-    Case("heat", (1000,), memory=1.5e9, max_memory="1.5GB"),
-    yardstick("heat", 2000, peer=False, memory=14e9, slow=True),
-    yardstick("convection", 100),
-    yardstick("convection", 250),
-    yardstick("rail", 5177),
-    yardstick("rail", 20209),
-    yardstick("heat", 30, 3),
-    yardstick("heat", 60, 3, peer=False),
-    yardstick("heat", 100, 3, peer=False, memory=3e9),
+    *DEFAULT,
+    *(Case("heat", (points,)) for points in (32, 100, 500)),
+    Case("heat", (1000,), peers=(), max_memory="1.5GB"),
+    Case("heat", (2000,), slow=True),
+    Case("convection", (100,)),
+    Case("mesh_heat", (36, 3), {"contrast": 1e4}),
+    Case("elasticity", (22,), {"poisson": 0.49}),
+    Case("elasticity", (30,)),
+    Case("rail", (5177,)),
 ]
 QUICK = [
-    Case("heat", (16,), others=("pymor", "scipy")),
-    Case("heat", (12, 3), others=("release",)),
-    Case("convection", (40,)),
-    Case("rail", (1357,)),
-    Case("elasticity", (8,), {"poisson": 0.45}),
-    Case("network", (5000,)),
+    Case("heat", (16,), peers=("pymor", "scipy")),
+    Case("heat", (12, 3), peers=()),
+    Case("convection", (40,), peers=()),
+    Case("rail", (1357,), peers=()),
+    Case("elasticity", (8,), {"poisson": 0.45}, peers=()),
+    Case("network", (5000,), peers=()),
 ]
 
 

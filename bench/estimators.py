@@ -177,16 +177,18 @@ def main() -> int:
     parser.add_argument(
         "--quick", action="store_true", help="n = 225 and a few seeds, of which one may miss its error bar"
     )
-    quick = parser.parse_args().quick
+    parser.add_argument("--only", choices=["accuracy", "coverage", "two terms", "conditioning"], help="one part")
+    arguments = parser.parse_args()
+    quick = arguments.quick
     RESULTS.mkdir(exist_ok=True)
     plt.switch_backend("agg")
     parts = {
-        "accuracy": accuracy(15, 2, [12, 60]) if quick else accuracy(30, 20, [6, 12, 24, 36, 48, 60, 120]),
-        "coverage": coverage(15, 8, 7 / 8) if quick else coverage(30, 200, COVERAGE),
-        "two terms": joint_coverage(15, 4, 3 / 4, 1.0) if quick else joint_coverage(20, 200, 0.93, 0.99),
-        "conditioning": conditioning(6, 1, 0.85) if quick else conditioning(12, 5, 0.94),
+        "accuracy": lambda: accuracy(15, 2, [12, 60]) if quick else accuracy(30, 20, [6, 12, 24, 36, 48, 60, 120]),
+        "coverage": lambda: coverage(15, 8, 7 / 8) if quick else coverage(30, 200, COVERAGE),
+        "two terms": lambda: joint_coverage(15, 4, 3 / 4, 1.0) if quick else joint_coverage(20, 200, 0.93, 0.99),
+        "conditioning": lambda: conditioning(6, 1, 0.85) if quick else conditioning(12, 5, 0.94),
     }
-    return conclude("estimators", parts)
+    return conclude("estimators", {name: part() for name, part in parts.items() if arguments.only in (None, name)})
 
 
 if __name__ == "__main__":

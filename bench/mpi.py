@@ -23,7 +23,6 @@ import qlbig
 from bench import field
 from bench.report import Record, machine
 
-RATIO_TARGET = 1.15
 POINTS, QUICK_POINTS = {"heat": 100, "mesh_heat": 60}, 20
 COMPARED_POINTS = 60
 HYPRE = "-pc_type hypre -ksp_type cg -ksp_norm_type unpreconditioned"
@@ -68,7 +67,7 @@ def _ratios(options: argparse.Namespace, folder: Path) -> Record:
         print(f"{name}({points}, 3)")
         runs = _compared((_heat if name == "heat" else _mesh_heat)(folder, points), launches, options.repeats)
         ratio = runs["two ranks"]["median"] / runs["serial"]["median"]
-        print(f"  ratio {ratio:.2f} (target at full size: {RATIO_TARGET})", flush=True)
+        print(f"  ratio {ratio:.2f}", flush=True)
         records[name] = runs | {"points": points, "ratio": ratio}
     return records
 

@@ -1,5 +1,6 @@
 """pyMOR's best case on a `yardstick.Problem`: one low-rank ADI run that yields both M and N."""
 
+import sys
 import time
 
 import numpy as np
@@ -9,13 +10,15 @@ from pymor.core.logger import set_log_levels
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.equations import LyapunovEquation
-from scipy.sparse.linalg import splu
 
 from bench.yardstick import Problem
 
 
 def seconds(problem: Problem, rtol: float, ordering: str) -> float:
-    """The time of pyMOR's solve alone, with this ordering for SuperLU. Assembling X is not counted."""
+    """The time of pyMOR's solve alone, with this ordering for SuperLU. Assembling X is not counted.
+
+    The limit on its steps is lifted, so that a run which ends has converged.
+    """
     set_log_levels({"pymor": "ERROR"})
     A, E, block = problem.A, problem.E, np.hstack([problem.C[0], problem.D[0]])
     options = {"shifted_system_solver": ScipySpSolveSolver(permc_spec=ordering)}
@@ -29,16 +32,5 @@ def seconds(problem: Problem, rtol: float, ordering: str) -> float:
     mass = None if E is None else NumpyMatrixOperator(sp.csc_matrix(E))
     start = time.perf_counter()
     equation = LyapunovEquation(operator, mass, operator.source.from_numpy(block))
-    equation.solve_lr(ADILyapunovSolver(adi_tol=rtol, **options))
+    equation.solve_lr(ADILyapunovSolver(adi_tol=rtol, adi_maxiter=sys.maxsize, **options))
     return time.perf_counter() - start
-
-
-def faster_ordering(A: sp.csr_array) -> str:
-    """On an irregular mesh the trial of MMD_AT_PLUS_A takes minutes, and loses."""
-
-    def trial(ordering: str) -> float:
-        start = time.perf_counter()
-        splu(sp.csc_array(A), permc_spec=ordering)
-        return time.perf_counter() - start
-
-    return min(("COLAMD", "MMD_AT_PLUS_A"), key=trial)

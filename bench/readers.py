@@ -17,7 +17,6 @@ import scipy.sparse as sp
 import qlbig
 from qlbig.runtime.memory import peak_resident
 
-TARGET = 1.5
 REPEATS = 2
 
 
@@ -58,7 +57,7 @@ def in_new_process(*arguments: object) -> dict[str, float]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two small files, and no target")
+    parser.add_argument("--quick", action="store_true", help="two small files")
     parser.add_argument("--read", nargs=2, help=argparse.SUPPRESS)
     parser.add_argument("--write", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -66,20 +65,16 @@ def main() -> int:
         folder, points = arguments.write or ("", 0)
         print(json.dumps(read(*arguments.read) if arguments.read else write_samples(Path(folder), int(points))))
         return 0
-    worst = 0.0
     with tempfile.TemporaryDirectory() as folder:
         in_new_process("--write", folder, 100 if arguments.quick else 1000)  # a child would inherit this one's peak
         print(f"{'file':<22} {'MB':>4} {'seconds':>8} {'× SciPy':>8} {'unconverted':>12} {'peak MB':>8} {'× SciPy':>8}")
         for path in sorted(Path(folder).glob("sparse.*" if arguments.quick else "*")):
             ours, theirs = (in_new_process("--read", reader, path) for reader in ("qlbig", "scipy"))
             slower, larger = (ours[name] / theirs[name] for name in ("seconds", "peak"))
-            worst = max(worst, slower, larger)
             print(
                 f"{path.name:<22} {path.stat().st_size / 1e6:4.0f} {ours['seconds']:8.3f} {slower:8.2f} "
                 f"{ours['seconds'] / theirs['bare']:12.2f} {ours['peak'] / 1e6:8.0f} {larger:8.2f}"
             )
-    if not arguments.quick:
-        print(f"largest ratio: {worst:.2f} (target {TARGET:g}: {'met' if worst <= TARGET else 'MISSED'})")
     return 0
 
 

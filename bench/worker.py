@@ -12,12 +12,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from bench import yardstick
 from bench.cases import Case
@@ -37,8 +39,9 @@ class Unsuitable(Exception):
 class Job:
     """
     Attributes:
-        scratch: The folder with the problem that `make` has stored, and the release.
+        scratch: The folder with the problem that `make` has stored, and the package of an earlier commit.
         limit: The seconds after which the solve is ended by SIGALRM; 0 for none.
+        ordering: SuperLU's, for pyMOR. By default the faster one is found by trial.
     """
 
     case: Case
@@ -47,6 +50,7 @@ class Job:
     limit: float = 0.0
     linear_solver: str = "auto"
     method: str = "auto"
+    ordering: str | None = None
 
     @property
     def stored(self) -> Path:
@@ -61,7 +65,7 @@ def make(job: Job) -> dict[str, Any]:
 
 
 def solve(job: Job, checked: bool = True) -> dict[str, Any]:
-    import qlbig  # only now, as it may be the release's
+    import qlbig  # only now, as it may be an earlier commit's
 
     equation = _equation(job)
     warnings.simplefilter("ignore", qlbig.ConvergenceWarning)
@@ -80,7 +84,7 @@ def timed(job: Job) -> dict[str, Any]:
 
 def release(job: Job) -> dict[str, Any]:
     if not (job.scratch / "qlbig").is_dir():
-        raise Unsuitable("the release's commit is not in this checkout's git history")
+        raise Unsuitable("the earlier commit is not in this checkout's git history")
     sys.path.insert(0, str(job.scratch))
     return solve(job, checked=False)
 
@@ -88,16 +92,33 @@ def release(job: Job) -> dict[str, Any]:
 def pymor(job: Job) -> dict[str, Any]:
     from bench import peer  # only now, as pyMOR would add to every job's peak
 
+    problem = _for_pymor(job)
+    ordering = job.ordering or min(job.case.orderings, key=partial(_factorising_seconds, problem))
+    with _limited(job.limit):
+        return {"seconds": peer.seconds(problem, job.rtol, ordering), "peak": _peak(), "ordering": ordering}
+
+
+def factorise(job: Job) -> dict[str, Any]:
+    """One factorisation of the kind that each of pyMOR's steps makes."""
+    problem = _for_pymor(job)
+    with _limited(job.limit):
+        return {"seconds": _factorising_seconds(problem, job.ordering)}
+
+
+def _factorising_seconds(problem: yardstick.Problem, ordering: str) -> float:
+    A, started = sp.csc_array(problem.A), time.perf_counter()
+    splu(A, permc_spec=ordering)
+    return time.perf_counter() - started
+
+
+def _for_pymor(job: Job) -> yardstick.Problem:
     problem = _problem(job)
     if isinstance(job.case.function, Path):
         if problem.A.diagonal().real.sum() < 0 or any(np.iscomplexobj(part) for part in (problem.A, problem.B)):
             raise Unsuitable("the peer's call takes real matrices with their spectra in the right half-plane")
         if problem.B is not problem.A and (problem.E is not None or problem.F is not None):
             raise Unsuitable("the peer's call takes a mass matrix only where B = A")
-    # The ordering is chosen first, as it is not part of the peer's time. On an irregular mesh the trial takes minutes.
-    ordering = "COLAMD" if job.case.in_field and problem.E is not None else peer.faster_ordering(problem.A)
-    with _limited(job.limit):
-        return {"seconds": peer.seconds(problem, job.rtol, ordering), "peak": _peak()}
+    return problem
 
 
 def scipy_dense(job: Job) -> dict[str, Any]:
@@ -180,7 +201,8 @@ def _norm(matrix: Any) -> float:
 
 
 if __name__ == "__main__":
-    jobs = {"make": make, "qlbig": solve, "timed": timed, "release": release, "pymor": pymor, "scipy": scipy_dense}
+    jobs = {"make": make, "qlbig": solve, "timed": timed, "release": release}
+    jobs |= {"pymor": pymor, "factorise": factorise, "scipy": scipy_dense}
     try:
         print(json.dumps(jobs[sys.argv[1]](Job(**pickle.loads(Path(sys.argv[2]).read_bytes())))))
     except Unsuitable as reason:
