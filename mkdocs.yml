@@ -7,33 +7,37 @@ theme:
 
 nav:
   - Home: index.md
-  - Solving:
-      - The equation and f: equation.md
-      - Accuracy and troubleshooting: accuracy.md
-      - Options: options.md
-      - Speed and memory: tuning.md
+  - Getting started:
+      - Tutorial: tutorial.md
+      - LowRank, Result and the signs: basics.md
+  - Guides to equations:
+      - The quasi-linear equation: equation.md
       - Singular mass matrices: descriptor.md
       - C and D of full rank: full-rank.md
+      - Pictures: pictures.md
+      - Coming from SciPy, pyMOR or M-M.E.S.S.: migrating.md
+  - Guides to control:
       - Gramians and model reduction: control.md
       - Models as they come: models.md
       - Regulators and filters: riccati.md
-      - Pictures: pictures.md
-      - Coming from SciPy, pyMOR or M-M.E.S.S.: migrating.md
-  - Files and jobs:
+  - Guides to running:
+      - Accuracy and troubleshooting: accuracy.md
+      - Speed and memory: tuning.md
       - Problem files and the command line: command-line.md
-      - Matrix files: matrix-files.md
-      - The result format: result-format.md
       - Batch jobs: batch.md
       - MPI: mpi.md
-  - Applications:
+  - Guides to applications:
       - Masonry: masonry.md
       - A PDE with a nonlocal term: nonlocal-pde.md
       - Bilinear Gramians: bilinear-gramian.md
   - Reference:
       - API: api.md
+      - Options: options.md
+      - Matrix files: matrix-files.md
+      - Result and checkpoint files: result-format.md
       - Benchmarks: benchmarks.md
-      - Benchmarks for nonlinear f: nonlinear-benchmarks.md
-      - How it works: how-it-works.md
+  - How it works:
+      - The methods: how-it-works.md
       - Architecture: architecture.md
 
 exclude_docs: |
