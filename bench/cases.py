@@ -17,7 +17,7 @@ class Case:
         function: A function of the yardstick or of the field problems, or the path of a problem file.
         targets: For `bench.adi`: how many times as fast as "release" or "pymor" qlbig aims to be.
         peers: What is timed beside qlbig: "pymor", "scipy" or both.
-        slow: Whether the case runs only when it is asked for by name.
+        slow: For `bench.adi`: whether the case runs only when it is asked for by name.
     """
 
     function: str | Path
