@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from qlbig.control.arguments import ports, square
 from qlbig.errors import InputError
-from qlbig.linsolve.second_order import FirstOrderMatrix
 from qlbig.matrices.operands import require_shape
 from qlbig.runtime.types import MatrixLike
 
@@ -35,7 +34,7 @@ def first_order(
         mass, damping, stiffness = (_uncoupled(matrix, free) for matrix in (mass, damping, stiffness))
         forces, outputs = forces * free[:, None], outputs * np.tile(free, 2)
     identity = sp.eye_array(size)
-    A = FirstOrderMatrix(sp.block_array([[None, identity], [-stiffness, -damping]], format="csr"))
+    A = sp.block_array([[None, identity], [-stiffness, -damping]], format="csr")
     E = sp.block_diag([identity, mass], format="csr")
     return {"A": A, "B": np.vstack([np.zeros_like(forces), forces]), "C": outputs, "E": E}
 

@@ -62,6 +62,9 @@ class Backend(ABC):
     threads = 1
     """How many threads `prepare` may use although it runs in a worker, as the others are idle."""
 
+    uses_malloc = True
+    """Whether `prepare` leaves freed memory with the C library, which keeps it unless it is told otherwise."""
+
     def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
 

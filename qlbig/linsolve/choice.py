@@ -13,6 +13,7 @@ from qlbig.linsolve.base import Backend, BringsBackend, Costs, Direct
 from qlbig.linsolve.custom import Custom, Factory
 from qlbig.linsolve.pardiso import Pardiso
 from qlbig.linsolve.rslab_library import library
+from qlbig.linsolve.second_order import condensed
 from qlbig.linsolve.structure import structure_of
 from qlbig.linsolve.superlu import SuperLU
 from qlbig.linsolve.supernodal import Supernodal
@@ -54,7 +55,8 @@ def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, r
             "pass linear_solver=function, where function(matrix, mass, shift) returns a solver for a block"
         )
     if linear_solver != "auto":
-        return cheapest([BACKENDS[linear_solver](pencil)], columns, room)
+        named = BACKENDS[linear_solver]
+        return cheapest([condensed(pencil, named) if issubclass(named, Direct) else named(pencil)], columns, room)
     iterations = [Multigrid(pencil), Jacobi(pencil)] if _has_definite_diagonal(pencil) else []
     if iterations and structure_of(pencil).fill < SMALL_FILL:
         small = SuperLU(pencil)
@@ -62,15 +64,13 @@ def choose_backend(pencil: Pencil, linear_solver: str | Factory, columns: int, r
             return small
     # A basis can restart in less memory, which is far cheaper than doing without a hierarchy.
     room = max([room, *(bytes_for(backend.costs(), POLE_COUNTS[0]) for backend in iterations)])
-    return cheapest([direct_backend(pencil), *iterations], columns, room)
+    return cheapest([condensed(pencil, direct_backend), *iterations], columns, room)
 
 
 def choose_factorisation(pencil: Pencil, linear_solver: str | Factory, columns: int, room: float) -> Backend:
     """For shifts on or near an eigenvalue, where no iteration converges. A caller's own solver is kept."""
     if pencil.sparse and not callable(linear_solver):
-        if isinstance(pencil.matrix, BringsBackend):
-            return pencil.matrix.shifted_backend(pencil, "auto")
-        return direct_backend(pencil)
+        return condensed(pencil, direct_backend)
     return choose_backend(pencil, linear_solver, columns, room)
 
 

@@ -18,7 +18,6 @@ from qlbig.linsolve.amg import Iterative, Jacobi, Multigrid
 from qlbig.linsolve.base import Backend, Breakdown, Direct, SingularShift, Solve, as_shift, singular_mass
 from qlbig.linsolve.choice import DIGITS, bytes_for, cheapest, choose_backend, direct_backend, run_work
 from qlbig.linsolve.custom import Factory
-from qlbig.linsolve.supernodal import Supernodal
 from qlbig.lowrank import conjugate
 from qlbig.matrices.pencil import Pencil, by_components
 from qlbig.runtime import recycling, threads
@@ -60,10 +59,9 @@ class PreparedShifts:
     def backend(self) -> Backend:
         return self.choose(self.pencil, self.linear_solver, self.columns, self.room)
 
-    @cached_property
-    def of_transpose(self) -> PreparedShifts:
-        """For a back end without factors, which would serve the transpose too."""
-        return replace(self, pencil=self.pencil.T)
+    def holder(self, transposed: bool) -> PreparedShifts:
+        """Factors serve the transpose too. Any other back end needs shifts of its own for it."""
+        return self if not transposed or isinstance(self.backend, Direct) else self._of_transpose
 
     def key(self, shift: complex) -> complex:
         """Conjugate shifts of a real pencil share what is prepared."""
@@ -98,15 +96,15 @@ class PreparedShifts:
         backend.threads = math.ceil(threads.count() / len(new))
         made = (threads.each if together else _in_turn)(self._prepared, [asked[key] for key in new])
         self.solves.update(zip(new, made, strict=True))
-        if not backend.iterative and not isinstance(backend, Supernodal):  # rslab has an allocator of its own
+        if backend.uses_malloc and not backend.iterative:
             return_freed_memory()
         return found | dict(zip(new, made, strict=True))
 
     def solve(self, shifts: Sequence[complex], block: Block, tolerances: np.ndarray, transposed: bool) -> Block:
         """With a shift and a tolerance for each column of the result; more of them go round the block again."""
         while True:
-            if transposed and not isinstance(self.backend, Direct):
-                return self.of_transpose.solve(shifts, block, tolerances, False)
+            if (holder := self.holder(transposed)) is not self:
+                return holder.solve(shifts, block, tolerances, False)
             try:
                 return self._solved(shifts, block, tolerances, transposed)
             except Breakdown:
@@ -146,6 +144,10 @@ class PreparedShifts:
             best.release()
         self._alternatives = []
         return present.try_again()
+
+    @cached_property
+    def _of_transpose(self) -> PreparedShifts:
+        return replace(self, pencil=self.pencil.T)
 
     @cached_property
     def _alternatives(self) -> list[Backend]:

@@ -8,15 +8,14 @@ truncation for symmetric second-order systems" (2013).
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from qlbig.linsolve.base import Backend, Costs, Direct, Factors, aligned
-from qlbig.linsolve.choice import BACKENDS, choose_backend, choose_factorisation, direct_backend
+from qlbig.linsolve.base import Costs, Direct, Factors, aligned, mass_of
 from qlbig.matrices.pencil import Pencil, multiply
 from qlbig.runtime.types import Block
 
@@ -24,33 +23,24 @@ from qlbig.runtime.types import Block
 ROUNDING = 1e-10
 
 
-class FirstOrderMatrix(sp.csr_array):
-    """A sparse matrix that asks for `SecondOrder` as its back end.
-
-    SciPy's arithmetic hands the class on to whatever it makes of the matrix, so the back end checks the form.
-    """
-
-    def transpose(self, axes: Any = None, copy: bool = False) -> FirstOrderMatrix:
-        return FirstOrderMatrix(super().transpose(axes, copy))
-
-    def shifted_backend(self, pencil: Pencil, linear_solver: str) -> Backend:
-        factorises = linear_solver == "auto" or issubclass(BACKENDS[linear_solver], Direct)
-        for transposed in (False, True) if factorises else ():
+def condensed(pencil: Pencil, backend: Callable[[Pencil], Direct]) -> Direct:
+    """This back end for the pencil, or for its quadratic matrix if the pencil or its transpose has the form."""
+    half, odd = divmod(pencil.rows.total, 2)
+    if not odd and not pencil.matrix.diagonal()[:half].any():
+        for transposed in (False, True):
             if _has_first_order_form(pencil.T if transposed else pencil):
-                return SecondOrder(pencil, linear_solver, transposed)
-        plain = Pencil(sp.csr_array(self), pencil.mass, pencil.names)
-        choose = choose_factorisation if linear_solver == "auto" else choose_backend
-        return choose(plain, linear_solver, 1, np.inf)
+                return SecondOrder(pencil, backend, transposed)
+    return backend(pencil)
 
 
 class SecondOrder(Direct):
     """Factorises the quadratic matrix with an ordinary back end, whose analysis serves all shifts."""
 
-    def __init__(self, pencil: Pencil, linear_solver: str, transposed: bool) -> None:
+    def __init__(self, pencil: Pencil, backend: Callable[[Pencil], Direct], transposed: bool) -> None:
         super().__init__(pencil)
         self._transposed = transposed
         form, half = pencil.T if transposed else pencil, pencil.rows.total // 2
-        matrix, mass = sp.csr_array(form.matrix), sp.csr_array(form.mass)
+        matrix, mass = form.matrix, mass_of(form)
         self._coupling = matrix.diagonal(half)[:, None]
         self._ratio = mass.diagonal()[:half, None] / self._coupling
         self._damping, self._mass = matrix[half:, half:], mass[half:, half:]
@@ -61,9 +51,9 @@ class SecondOrder(Direct):
         self._pattern = sp.csr_array(sizes).sorted_indices()
         self._terms = [aligned(self._pattern, sp.diags_array(self._rows[:, 0]) @ term)[1] for term in terms]
         typical = self._quadratic(-np.sqrt(abs(self._terms[0]).max() / (abs(self._terms[2]).max() or 1)))
-        inner = direct_backend(typical) if linear_solver == "auto" else BACKENDS[linear_solver](typical)
-        self._inner = cast(Direct, inner)
+        self._inner = backend(typical)
         self.name, self.concurrent, self.too_large = self._inner.name, self._inner.concurrent, self._inner.too_large
+        self.uses_malloc = self._inner.uses_malloc
 
     def costs(self) -> Costs:
         costs = self._inner.costs()
@@ -110,10 +100,7 @@ class SecondOrder(Direct):
 
 
 def _has_first_order_form(pencil: Pencil) -> bool:
-    half, odd = divmod(pencil.rows.total, 2)
-    if odd or pencil.mass is None or not pencil.sparse:
-        return False
-    matrix, mass = pencil.matrix, pencil.mass
+    half, matrix, mass = pencil.rows.total // 2, pencil.matrix, mass_of(pencil)
     couples = matrix[:half].count_nonzero() == np.count_nonzero(matrix.diagonal(half)) == half
     diagonal = mass[:half].count_nonzero() == np.count_nonzero(mass.diagonal()[:half]) == half
     return bool(couples and diagonal and not mass[half:, :half].count_nonzero())

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qlbig.linsolve.base import Backend, Direct, as_shift
+from qlbig.linsolve.base import Backend, as_shift
 from qlbig.linsolve.choice import choose_backend
 from qlbig.linsolve.custom import Factory
 from qlbig.linsolve.prepared import Choose, PreparedShifts
@@ -148,8 +148,7 @@ class ShiftedSolver:
 
     @property
     def _holder(self) -> PreparedShifts:
-        own = not self.transposed or isinstance(self.prepared.backend, Direct)
-        return self.prepared if own else self.prepared.of_transpose
+        return self.prepared.holder(self.transposed)
 
     @property
     def _prepared_scales(self) -> tuple[Scales, Scales]:

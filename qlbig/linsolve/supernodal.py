@@ -40,7 +40,9 @@ MINIMUM_FILL_WORK, DISSECTION_WORK = 250, 800
 # Nested dissection saves about half the operations of each of a run's few factorisations.
 DISSECTION_SAVES = 2.0
 # The pool of `threads` shares out the solves, so rslab's own stays idle during them.
-SERIAL_SOLVES = 2**62
+SERIAL_SOLVES = {"solve_par_min_work": 2**62, "solve_leaf_subtrees": 1}
+# Supernodes are merged up to this width. rslab's own 16 stores more zeros, which every solve reads.
+MERGED_WIDTH = 8
 # Wider blocks are hardly faster for each column, and the factors would keep the workspace.
 SOLVE_COLUMNS = 8
 # Ordering takes up to this many bytes for each entry of the matrix.
@@ -59,6 +61,7 @@ class Fill:
 
 class Supernodal(Direct):
     name = "rslab"
+    uses_malloc = False
 
     def __init__(self, pencil: Pencil) -> None:
         super().__init__(pencil)
@@ -164,7 +167,7 @@ class Supernodal(Direct):
         return symbolic
 
     def _settings(self) -> dict[str, int]:
-        return {"threads": thread_count(max(self.threads, threads.count())), "solve_par_min_work": SERIAL_SOLVES}
+        return {"threads": thread_count(max(self.threads, threads.count())), "nemin": MERGED_WIDTH, **SERIAL_SOLVES}
 
     def _with_shared_analysis(self, shift: complex) -> rslab.Ldlt | rslab.Lu:
         self._analyse()

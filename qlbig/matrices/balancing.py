@@ -13,7 +13,6 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from qlbig.lowrank import LowRank, PlusLowRank
-from qlbig.matrices.operands import of_same_kind
 from qlbig.runtime.arrays import is_sparse
 from qlbig.runtime.types import Block, Matrix
 
@@ -85,7 +84,7 @@ def scaled(matrix: Matrix, rows: Scales, columns: Scales) -> Matrix:
     )
     if isinstance(matrix, LinearOperator):
         return aslinearoperator(before) @ matrix @ aslinearoperator(after)
-    return of_same_kind((before @ matrix @ after).sorted_indices(), matrix)
+    return (before @ matrix @ after).sorted_indices()
 
 
 def scaled_rows(block: Block, scales: Scales) -> Block:

@@ -90,7 +90,7 @@ def as_matrix(value: MatrixLike, name: str) -> Any:
         right = left if value.right is value.left else _frozen(value.right, f"{name}'s right factor")
         matrix: Any = LowRank(left, right, _frozen(value.core, f"{name}'s core"), layout=value.layout)
     elif is_sparse(value) and value.ndim == 2:
-        matrix = of_same_kind(as_sparse(value, name), value)
+        matrix = as_sparse(value, name)
         require_finite(matrix, name)
         for part in (matrix.data, matrix.indices, matrix.indptr):
             part.flags.writeable = False
@@ -102,11 +102,6 @@ def as_matrix(value: MatrixLike, name: str) -> Any:
         return _frozen(array, name)
     setattr(matrix, _MARK, True)
     return matrix
-
-
-def of_same_kind(entries: sp.csr_array, source: Any) -> sp.csr_array:
-    """A matrix that was made from one that brings its own back end keeps it."""
-    return type(source)(entries) if hasattr(source, "shifted_backend") else entries
 
 
 def require_shape(matrix: Matrix, shape: tuple[int, int], name: str, reason: str) -> None:

@@ -15,7 +15,7 @@ from qlbig.errors import InputError
 from qlbig.kernels import kernel
 from qlbig.lowrank import LowRank, PlusLowRank, conjugate, conjugated
 from qlbig.matrices.balancing import Scales, inverted, scaled, scaled_rows
-from qlbig.matrices.operands import is_complex, of_same_kind, rows_of
+from qlbig.matrices.operands import is_complex, rows_of
 from qlbig.matrices.ordering import better_order
 from qlbig.matrices.renumbered import Renumbered
 from qlbig.runtime import threads
@@ -329,7 +329,7 @@ def _has_entries(matrix: Matrix) -> bool:
 
 
 def _by_rows(matrix: Matrix) -> Any:
-    return of_same_kind(sp.csr_array(matrix), matrix) if _has_entries(matrix) else matrix
+    return sp.csr_array(matrix) if _has_entries(matrix) else matrix
 
 
 def _same_entries(first: Any, second: Any) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from qlbig.linsolve.choice import BYTE_WORK, column_work
-from qlbig.linsolve.second_order import FirstOrderMatrix
+from qlbig.linsolve.second_order import SecondOrder
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.memory import RESERVE
 from qlbig.solver.plans import HOPELESS_ROUNDING, AdiPlan, ProjectionPlan
@@ -33,7 +33,7 @@ def better(projection: ProjectionPlan, adi: AdiPlan) -> ProjectionPlan | AdiPlan
         return projection
     if callable(operator.options.linear_solver) or not common_half_plane(operator):
         return projection
-    if any(isinstance(pencil.without_update.matrix, FirstOrderMatrix) for pencil in operator.distinct):
+    if any(isinstance(solver.backend, SecondOrder) for solver in operator.solvers):
         return adi  # projections of a stable structure are unstable again and again, which takes them many more steps
     is_faster = adi_work(adi) + LEAST_SAVING < projection_work(projection)
     return adi if is_faster or _rounding_stops_projection(operator) else projection

@@ -140,7 +140,7 @@ class Run:
         """Step until M, N and X reach the target, or say why they will not."""
         self._track()
         while not self.interrupted:
-            if self.space.dimension and target > 0 and self._residuals()[1] <= target:
+            if self.space.knows_error and target > 0 and self._residuals()[1] <= target:
                 return None
             if self.steps >= self.options.maxiter:
                 return Stop(Status.MAX_ITERATIONS, f"maxiter = {self.options.maxiter} steps were taken")

@@ -61,6 +61,11 @@ class Space(ABC):
         return True
 
     @property
+    def knows_error(self) -> bool:
+        """Whether the run could end here, as far as the estimate of its error goes."""
+        return self.dimension > 0
+
+    @property
     def linear_solver(self) -> str:
         return ""
 

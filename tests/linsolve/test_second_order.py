@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from qlbig.linsolve.second_order import FirstOrderMatrix, SecondOrder
+from qlbig.linsolve.second_order import SecondOrder
 from qlbig.linsolve.shifted import ShiftedSolver
-from qlbig.matrices.operands import as_matrix
 from qlbig.matrices.pencil import Pencil
 
 SIZE = 30
@@ -18,7 +17,7 @@ def pencil_of(kind):
         sp.eye_array(SIZE, k=3) - sp.eye_array(SIZE, k=-3)
     )
     A = sp.block_array([[None, -sp.eye_array(SIZE)], [K, 0.1 * K + extra]], format="csr")
-    pencil = Pencil(as_matrix(FirstOrderMatrix(A), "A"), sp.block_diag([sp.eye_array(SIZE), M], format="csr"))
+    pencil = Pencil(A, sp.block_diag([sp.eye_array(SIZE), M], format="csr"))
     return pencil.scaled(*np.exp2(generator.integers(-5, 5, (2, 2 * SIZE))))
 
 
@@ -40,7 +39,14 @@ def test_units_do_not_cost_the_symmetry():
     assert not any((matrix != matrix.T).nnz for matrix in (quadratic.matrix, quadratic.mass))
 
 
-def test_a_matrix_that_has_lost_the_form_is_solved_as_it_is():
+def test_the_form_is_recognised_without_a_mass_matrix():
+    matrix, block = pencil_of("gyroscopic").matrix, np.ones((2 * SIZE, 1))
+    solver = ShiftedSolver.of(Pencil(matrix, None))
+    assert isinstance(solver.backend, SecondOrder)
+    assert np.allclose(solver.solve(1 + 2j, block), np.linalg.solve(matrix.toarray() + (1 + 2j) * np.eye(2 * SIZE), block))
+
+
+def test_a_matrix_without_the_form_is_solved_as_it_is():
     given = pencil_of("symmetric")
     pencil = Pencil(given.matrix + given.mass, given.mass)
     solution = ShiftedSolver.of(pencil).solve(1.0, np.ones((2 * SIZE, 1)))

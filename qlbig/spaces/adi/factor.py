@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from qlbig.linsolve.base import Breakdown
+from qlbig.linsolve.base import Breakdown, mass_of
 from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.matrices.sketch import Sketch
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import subtract
-from qlbig.runtime.types import Block
+from qlbig.runtime.types import Block, Matrix
 from qlbig.spaces.basis import Basis
 from qlbig.spaces.images import Images
-from qlbig.spectra.greedy import Modes
-from qlbig.spectra.pairs import ritz_pairs
 
-# For Ritz values, each step's columns are mixed down to at most this many.
-MIXED = 4
 # A sum is rounded by about this share of its terms' magnitudes.
 TYPICAL_ROUNDING = EPSILON / 8
 # An iterative solve is asked for this share of the misfit that is allowed, but for no more than the next figure.
@@ -49,8 +45,7 @@ class Solved:
 
 
 class Factor:
-    """The solver may be replaced between steps, by that of the pencil with a low-rank update.
-
+    """
     Attributes:
         residual: W.
         corrections: For each column of Z, how much refinement has changed it, relatively.
@@ -63,7 +58,7 @@ class Factor:
 
         Refinement cannot see the rounding of W, nor that of its own misfit, which in a tiny model may round to zero.
         """
-        self.solver = self._first_solver = solver
+        self.solver = solver
         self.rows = solver.pencil.rows
         self.residual = np.array(data, dtype, order="F")
         self.basis = Basis(self.rows, dtype)
@@ -146,34 +141,6 @@ class Factor:
             self._images[units] = Images(matrix, mass, data)
         return self._images[units]
 
-    def modes(self, window: int = 120) -> Modes:
-        """The present pencil's Ritz values in W and `window` newest columns, and how much of W lies at each."""
-        pencil, mix = self.solver.pencil, self._mix()
-        # With a singular mass, W itself lies outside the subspace of the finite eigenvalues.
-        source = pencil.projector.solve_mass(self.residual @ mix) if pencil.projector else self.residual @ mix
-        columns = window // mix.shape[1] * self.width
-        if self.solver is self._first_solver:
-            known = self.images(0)
-            applied, weighed = (_mixed(image[:, -columns:], mix) for image in (known.matrix, known.mass))
-        else:
-            applied, weighed = self._images_of(_mixed(self.basis.vectors[:, -columns:], mix))
-        own = self._images_of(source)
-        with suppress(np.linalg.LinAlgError):
-            pairs = ritz_pairs(np.hstack([own[0], applied]), np.hstack([own[1], weighed]))
-            parts = pairs.parts_of(self.residual_sketches[0] @ mix)
-            return Modes(pairs.values, np.linalg.norm(parts, axis=1))
-        return Modes(np.zeros(0), np.zeros(0))
-
-    def _images_of(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        pencil = self.solver.pencil
-        return self._sketch(pencil.apply(block)), self._sketch(pencil.apply_mass(block))
-
-    def _mix(self) -> np.ndarray:
-        """A few combinations of a step's columns, in which each column of the data counts alike."""
-        sizes = np.linalg.norm(self._data_sketches[0], axis=0)
-        mix = np.eye(self.width) if self.width <= MIXED else np.random.default_rng(0).normal(size=(self.width, MIXED))
-        return mix / np.where(sizes > 0, sizes, 1)[:, None]
-
     def _solution(self, shift: complex, block: Block, tolerance: float) -> Block:
         pencil, solution = self.solver.pencil, self.solver.solve(shift, block, tolerance)
         if pencil.projector:  # large shifts magnify what rounding leaves on the infinite eigenvalues
@@ -200,18 +167,17 @@ class Factor:
 
     def _terms(self, shift: complex, solution: Block) -> np.ndarray:
         """The sizes of the terms that cancel in the misfit, as far as the entries are known."""
-        pencil, sizes = self.solver.pencil.without_update, np.abs(solution)
-        if not pencil.sparse:
+        if not self._magnitudes:
             return np.abs(self.residual)
-        weighed = sizes if pencil.mass is None else abs(pencil.mass) @ sizes
-        return abs(pencil.matrix) @ sizes + abs(shift) * weighed
+        (matrix, mass), sizes = self._magnitudes, np.abs(solution)
+        return matrix @ sizes + abs(shift) * (mass @ sizes)
+
+    @cached_property
+    def _magnitudes(self) -> list[Matrix]:
+        pencil = self.solver.pencil.without_update
+        return [abs(pencil.matrix), abs(mass_of(pencil))] if pencil.sparse else []
 
     def _noise(self, sizes: np.ndarray) -> Block:
         return np.asfortranarray(
             TYPICAL_ROUNDING * sizes * self._random.choice([-1.0, 1.0], sizes.shape), self.basis.dtype
         )
-
-
-def _mixed(blocks: np.ndarray, mix: np.ndarray) -> np.ndarray:
-    """Each of the blocks, which stand side by side, times the mix."""
-    return (blocks.reshape(-1, len(mix)) @ mix).reshape(len(blocks), -1)

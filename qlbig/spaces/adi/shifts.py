@@ -51,7 +51,7 @@ class Rounds:
         self.taken: list[complex] = []
         self.residuals = [1.0]
         self._at_starts = [1.0]
-        self._least_damping = 0.0
+        self._least_damping, self._promised_by_cycle = 0.0, 1.0
 
     @property
     def residual(self) -> float:
@@ -68,11 +68,6 @@ class Rounds:
         return self.residuals[max(len(self.taken) - len(self.cycle), 0)]
 
     @property
-    def covered_residual(self) -> float:
-        """Until the cycle has run, the residual counts as it was before the last round."""
-        return self.residual if self.covered else max([self.residual, *self._at_starts[-2:]])
-
-    @property
     def stalled(self) -> bool:
         latest, earlier = self._at_starts[-PATIENCE:], self._at_starts[2:-PATIENCE]
         return bool(earlier) and min(latest) > min(earlier) / 2
@@ -84,8 +79,7 @@ class Rounds:
 
     def plan(self, target: float) -> None:
         """Make sure that a shift is coming."""
-        is_overdue = self.residual <= target and not set(self.coming) <= set(self.cycle)
-        if self.coming and not is_overdue:
+        if self.coming and (set(self.coming) <= set(self.cycle) or not self._cycle_suffices(target)):
             return
         self.coming = ([] if self._wants_cycle(target) else self._following_residual(target)) or list(self.cycle)
         self._at_starts.append(self.residual)
@@ -115,11 +109,15 @@ class Rounds:
         sides = self._sides()
         if not all(modes.weights.any() for modes in sides):
             return []
-        by_cycle = math.prod(norm(self._left_by_cycle(modes) * modes.weights) / norm(modes.weights) for modes in sides)
-        if self.residual * by_cycle <= target:
+        shares = [norm(self._left_by_cycle(modes) * modes.weights) / norm(modes.weights) for modes in sides]
+        self._promised_by_cycle = math.prod(shares)
+        if self._cycle_suffices(target):
             return []
-        reduction = max(target / (self.residual * by_cycle), ROUND_REDUCTION)
-        return ritz_shifts(sides, self.worth_keeping, self._work, self._real, reduction)
+        return ritz_shifts(sides, self.worth_keeping, self._work, self._real)
+
+    def _cycle_suffices(self, target: float) -> bool:
+        """Half of the digits that it promises are counted on. A nonnormal pencil can even make it lose some."""
+        return 2 * self.residual * math.sqrt(self._promised_by_cycle) <= target
 
     def _sides(self) -> list[Modes]:
         """The left and the right side's modes, at the shifts that would remove them."""
@@ -160,10 +158,8 @@ def covering_cycle(operator: SylvesterOperator, work: Work, room: float, reducti
     return [sign * float(sizes[index]) for index in order]
 
 
-def ritz_shifts(
-    sides: Sequence[Modes], prepared: Sequence[complex], work: Work, real: bool, reduction: float
-) -> list[complex]:
-    """Ritz values and prepared shifts, by their gain for the work, until the residual should have fallen so far."""
+def ritz_shifts(sides: Sequence[Modes], prepared: Sequence[complex], work: Work, real: bool) -> list[complex]:
+    """Ritz values and prepared shifts, by their gain for the work, for one round."""
     candidates = list(dict.fromkeys([*prepared, *shifts_at(np.concatenate([modes.points for modes in sides]), real)]))
     paired = np.array([real and isinstance(shift, complex) for shift in candidates])
     uses = work.of_steps(paired)
@@ -174,6 +170,6 @@ def ritz_shifts(
     for index, left in greedy(*factors, prices=prices):
         shifts.append(candidates[index])
         prices[index] = uses[index]
-        if left <= reduction or len(shifts) == LONGEST_ROUND:
+        if left <= ROUND_REDUCTION or len(shifts) == LONGEST_ROUND:
             break
     return shifts

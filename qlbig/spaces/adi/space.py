@@ -21,6 +21,7 @@ from qlbig.spaces.adi.factor import Factor, Solved
 from qlbig.spaces.adi.iterate import GIVEN, Iterate, relative
 from qlbig.spaces.adi.probed import PROBED_RANK, probed_residual
 from qlbig.spaces.adi.shifts import Rounds, covering_cycle
+from qlbig.spaces.adi.window import RitzWindow
 from qlbig.spaces.adi.work import LEFT_BY_A_CYCLE, Work, spread_of_units
 from qlbig.spaces.base import AT_ROUNDING_FLOOR, SUSPICIOUS, Rotations, Space, Stop
 from qlbig.spaces.certificate import Certifier, certificate_bytes
@@ -72,10 +73,8 @@ class Adi(Space):
         operator.cycle = cycle or covering_cycle(operator, self._work, self._room, reduction)
         self.iterate = Iterate(operator, self.sources, careful)
         sides = self.sides = self.iterate.sides
-        window = self._work.window
-        self.rounds = Rounds(
-            operator.cycle, self._work, self.iterate.real, lambda: [side.modes(window) for side in sides]
-        )
+        windows = [RitzWindow(side) for side in sides]
+        self.rounds = Rounds(operator.cycle, self._work, self.iterate.real, lambda: [each.modes() for each in windows])
         self.at_floor, self._is_checked = not self.sources.norms.any(), False
 
     def pose(self, sources: Sources, budget: Budget) -> None:
@@ -89,6 +88,10 @@ class Adi(Space):
     @property
     def dimension(self) -> int:
         return max(side.basis.size for side in self.sides)
+
+    @property
+    def knows_error(self) -> bool:
+        return bool(self.rounds.taken) and (self._bounded or self.rounds.covered)
 
     @property
     def linear_solver(self) -> str:
@@ -137,10 +140,10 @@ class Adi(Space):
 
     def ansatz(self, perturbed: bool = False) -> Ansatz:
         iterate, rounds = self.iterate, self.rounds
-        ansatz = iterate.ansatz(iterate.cores, rounds.residual if self._bounded else rounds.covered_residual)
+        ansatz = iterate.ansatz(iterate.cores, rounds.residual)
         if not self.sources.norms.any():
             return ansatz
-        if not perturbed or not self._knows_error() or self._inverse_norm == math.inf:
+        if not perturbed or not self.knows_error or self._inverse_norm == math.inf:
             return replace(ansatz, doubts=np.inf)
         if self.careful:
             defects = self.sources.defects
@@ -217,11 +220,8 @@ class Adi(Space):
         with np.errstate(all="ignore"):
             return side.solve(shift, ROUNDING_SHARE * min(target / max(self.rounds.residual, EPSILON), 1))
 
-    def _knows_error(self) -> bool:
-        return bool(self.rounds.taken) and (self._bounded or self.rounds.covered)
-
     def _has_reached(self, target: float) -> bool:
-        return self.rounds.residual <= max(target, EPSILON) and self._knows_error()
+        return self.rounds.residual <= max(target, EPSILON) and self.knows_error
 
     def _has_met_rounding(self, target: float) -> bool:
         """The recurrence goes on falling when the true residual no longer does."""

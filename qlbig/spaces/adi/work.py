@@ -24,8 +24,6 @@ TIGHT_SOLVES = 5
 COMPLEX_WORK = 2.0
 # Less work than this is done faster than it is handed to a thread.
 THREADED_WORK = 4e6
-# Ritz values take this times the cube of the number of columns, which lies between the next two.
-RITZ_WORK, WINDOWS = 5.0, (36, 120)
 # A step holds this many blocks like W, and the loop this many small matrices like a core.
 WORKSPACE_BLOCKS, WORKSPACE_CORES = 12, 10
 # Columns and workspace of up to this size may be left as they are.
@@ -66,11 +64,6 @@ class Work:
         """Whether shifts are prepared faster side by side."""
         backends = [solver.backend for solver in self.solvers]
         return all(backend.concurrent and backend.costs().setup > THREADED_WORK for backend in backends)
-
-    @property
-    def window(self) -> int:
-        """How many columns Ritz values come from: as many as cost about one step, but half a sketch's rows at most."""
-        return int(np.clip((self.step / len(self.solvers) / RITZ_WORK) ** (1 / 3), *WINDOWS))
 
     def of_steps(self, paired: np.ndarray) -> np.ndarray:
         """For shifts that are, or are not, taken with their conjugates."""
