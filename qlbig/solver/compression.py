@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -149,12 +150,23 @@ class Assessment:
             most = truncated_rank(values, EPSILON)
             vectors = (1 if right is None else 2) * (2 if np.iscomplexobj(left) else 1)
 
+            @lru_cache(1)
             def truncated(rank: int) -> np.ndarray:
                 return product(left[:, :rank] * values[:rank], paired[:, :rank].T)
 
+            def keeps_residual(rank: int) -> bool:
+                residual = self.space.estimate_factored(self.sigma, left[:, :rank] * values[:rank], paired[:, :rank])
+                return residual <= self._residual_goal * self.ansatz.residual_scale(self.sigma)
+
             least = truncated_rank(values, max(min(self.options.rtol, 1e-3), EPSILON))
             ranks = [*range(least, most, 1 if most <= FINE_RANKS else most // COARSE_RANKS), most]
-            rank = ranks[bisect.bisect_left(ranks[:-1], True, key=lambda rank: self._suffices(truncated(rank)))]
+            # The residual is the cheapest test, and mostly the one that decides.
+            ranks = ranks[bisect.bisect_left(ranks[:-1], True, key=keeps_residual) :]
+            if not self._keeps_errors(truncated(ranks[0])):
+                ranks = ranks[
+                    bisect.bisect_left(ranks[:-1], True, key=lambda rank: self._keeps_errors(truncated(rank))) :
+                ]
+            rank = ranks[0]
             for size in dict.fromkeys([rank, most]):
                 core = truncated(size)
                 if (size < most or self._is_usable(core)) and self.space.has_room_for(vectors * size):
@@ -172,14 +184,16 @@ class Assessment:
             return False
         return self._excess(self._sigma_of(core)[1]) <= max(1.0, self.sigma_excess)
 
-    def _suffices(self, core: np.ndarray) -> bool:
-        goal = max(RESIDUAL_SHARE * self.options.rtol, 1.05 * self.residual)
-        # σ is taken as it was first, which spares evaluating a costly f on cores that fail anyway.
-        if self.space.estimate(self.sigma, core) > goal * self.ansatz.residual_scale(self.sigma):
-            return False
+    @property
+    def _residual_goal(self) -> float:
+        return max(RESIDUAL_SHARE * self.options.rtol, 1.05 * self.residual)
+
+    def _keeps_errors(self, core: np.ndarray) -> bool:
         if self.ansatz.frame.norm(core - self.core) > SIGMA_SHARE * self.options.rtol**0.5 * self._size:
             return False
         sigma, change = self._sigma_of(core)
         if self._excess(change) > SIGMA_SHARE * (1 - self.sigma_excess if self.sigma_excess < 1 else self.sigma_excess):
             return False
-        return sigma is self.sigma or self.space.estimate(sigma, core) <= goal * self.ansatz.residual_scale(sigma)
+        if sigma is self.sigma:
+            return True
+        return self.space.estimate(sigma, core) <= self._residual_goal * self.ansatz.residual_scale(sigma)

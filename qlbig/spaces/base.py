@@ -14,6 +14,7 @@ from qlbig.functionals.base import Ansatz
 from qlbig.lowrank import LowRank
 from qlbig.matrices.balancing import row_sizes, scales_for
 from qlbig.matrices.pencil import SAME_TO_ROUNDING, Pencil
+from qlbig.runtime.rows import product
 from qlbig.runtime.types import Matrix
 from qlbig.status import Status
 
@@ -85,6 +86,10 @@ class Space(ABC):
     @abstractmethod
     def estimate(self, sigma: np.ndarray, core: np.ndarray | None = None) -> float:
         """Cheaply, ‖R‖ in the caller's units with this σ, for the X with this core; by default for M + Σ σᵢ Nᵢ."""
+
+    def estimate_factored(self, sigma: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
+        """The same for the core left @ rightᵀ, which a space with long cores need not form."""
+        return self.estimate(sigma, product(left, right.T))
 
     @abstractmethod
     def certify(self, X: LowRank, core: np.ndarray, sigma: np.ndarray, rotations: Rotations = None) -> float:

@@ -24,6 +24,9 @@ class Images:
     def extended(self, matrix: np.ndarray, mass: np.ndarray) -> Images:
         return Images(np.hstack([self.matrix, matrix]), np.hstack([self.mass, mass]), self.data)
 
+    def mixed(self, coefficients: np.ndarray) -> Images:
+        return Images(product(self.matrix, coefficients), product(self.mass, coefficients), self.data)
+
     def leading(self, columns: int) -> Images:
         return Images(self.matrix[:, :columns], self.mass[:, :columns], self.data)
 

@@ -43,7 +43,9 @@ def test_the_form_is_recognised_without_a_mass_matrix():
     matrix, block = pencil_of("gyroscopic").matrix, np.ones((2 * SIZE, 1))
     solver = ShiftedSolver.of(Pencil(matrix, None))
     assert isinstance(solver.backend, SecondOrder)
-    assert np.allclose(solver.solve(1 + 2j, block), np.linalg.solve(matrix.toarray() + (1 + 2j) * np.eye(2 * SIZE), block))
+    assert np.allclose(
+        solver.solve(1 + 2j, block), np.linalg.solve(matrix.toarray() + (1 + 2j) * np.eye(2 * SIZE), block)
+    )
 
 
 def test_a_matrix_without_the_form_is_solved_as_it_is():

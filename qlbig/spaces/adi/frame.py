@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from qlbig.functionals.frame import Triple
 from qlbig.functionals.oblique import ObliqueFrame
 from qlbig.matrices.balancing import Scales
 from qlbig.runtime import threads
+from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import Rows, norm
 from qlbig.runtime.types import Block
 
@@ -47,8 +49,8 @@ class AdiFrame(ObliqueFrame):
     def decomposed(self, core: np.ndarray) -> Triple:
         """A Hermitian X is P Pᴴ − Q Qᴴ, and each part is decomposed through its own Gram matrix.
 
-        What a semidefinite matrix loses so is one of its own eigenvalues, which the Gram matrix sees down to rounding.
-        The indefinite sum would lose their square roots.
+        What a semidefinite matrix loses so is semidefinite too, and the Gram matrix sees its trace down to rounding.
+        The indefinite sum would lose the square root of that.
         """
         blocks = self._diagonal_blocks(core) if len(core) < self.shape[0] and self._is_hermitian(core) else None
         if blocks is None:
@@ -59,11 +61,10 @@ class AdiFrame(ObliqueFrame):
 
         def part(sign: float) -> tuple[np.ndarray, np.ndarray]:
             own = np.flatnonzero(sign * values.ravel() > 0)
-            sizes, mixes = np.linalg.eigh(gram[np.ix_(own, own)])
-            positive = sizes > 0
-            coefficients = np.zeros((len(gram), np.count_nonzero(positive)), mixes.dtype)
-            coefficients[own] = mixes[:, positive] / np.sqrt(sizes[positive])
-            return coefficients, sign * sizes[positive]
+            mixes, sizes = _graded_mixes(gram[np.ix_(own, own)])
+            coefficients = np.zeros((len(gram), len(sizes)), mixes.dtype)
+            coefficients[own] = mixes / np.sqrt(sizes)
+            return coefficients, sign * sizes
 
         coefficients, sizes = map(np.hstack, zip(*threads.each(part, (1.0, -1.0)), strict=True))
         order = np.argsort(-np.abs(sizes), kind="stable")
@@ -74,6 +75,20 @@ class AdiFrame(ObliqueFrame):
         steps = np.arange(len(core) // self._width)
         blocks = core.reshape(len(steps), self._width, len(steps), self._width)[steps, :, steps]
         return blocks if np.count_nonzero(blocks) == np.count_nonzero(core) else None
+
+
+def _graded_mixes(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal mixes q of the columns P that have this Gram matrix, and each ‖P q‖².
+
+    Stewart's QLP decomposition (1999) grades them nearly as the eigenvectors would, in a third of the time.
+    """
+    floor = EPSILON * gram.diagonal().real.max(initial=0)
+    if not floor:
+        return gram[:, :0], np.zeros(0)
+    (cholesky,) = scipy.linalg.get_lapack_funcs(["pstrf"], [gram])
+    factor, pivots, rank, _ = cholesky(gram, tol=floor, lower=True)
+    mixes, triangle = scipy.linalg.qr(np.tril(factor[:, :rank]), overwrite_a=True, mode="economic", check_finite=False)
+    return mixes[np.argsort(pivots)], np.linalg.norm(triangle, axis=1) ** 2
 
 
 def _times(blocks: np.ndarray, matrix: np.ndarray) -> np.ndarray:

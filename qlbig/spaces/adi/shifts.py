@@ -74,6 +74,8 @@ class Rounds:
 
     @property
     def worth_keeping(self) -> list[complex]:
+        if not self._work.keeps_shifts:
+            return []
         latest = [shift for shift in dict.fromkeys(reversed(self.taken)) if shift not in self.cycle]
         return [*self.cycle, *latest[:KEPT]]
 

@@ -24,6 +24,8 @@ TIGHT_SOLVES = 5
 COMPLEX_WORK = 2.0
 # Less work than this is done faster than it is handed to a thread.
 THREADED_WORK = 4e6
+# Preparing a shift is of no account below this share of a step.
+NEGLIGIBLE_SETUP = 0.3
 # A step holds this many blocks like W, and the loop this many small matrices like a core.
 WORKSPACE_BLOCKS, WORKSPACE_CORES = 12, 10
 # Columns and workspace of up to this size may be left as they are.
@@ -55,9 +57,18 @@ class Work:
 
     @property
     def setup(self) -> float:
-        """Of one shift, with the memory that it holds. Two are prepared at a time."""
-        costs = [solver.backend.costs() for solver in self.solvers]
-        return sum(each.setup / 2 + BYTE_WORK * each.kept for each in costs)
+        """Of one shift. Two are prepared at a time."""
+        return sum(solver.backend.costs().setup for solver in self.solvers) / 2
+
+    @property
+    def keeping(self) -> float:
+        """What the memory of one prepared shift is worth."""
+        return BYTE_WORK * sum(solver.backend.costs().kept for solver in self.solvers)
+
+    @property
+    def keeps_shifts(self) -> bool:
+        """Beside the solves for many columns, preparing a shift anew can cost too little to be worth its memory."""
+        return self.setup > min(self.keeping, NEGLIGIBLE_SETUP * self.step)
 
     @cached_property
     def suits_threads(self) -> bool:
@@ -70,7 +81,7 @@ class Work:
         return self.step * np.where(paired, COMPLEX_WORK, 1)
 
     def of_setups(self, paired: np.ndarray) -> np.ndarray:
-        return self.setup * np.where(paired, COMPLEX_WORK, 1)
+        return (self.setup + self.keeping) * np.where(paired, COMPLEX_WORK, 1)
 
     def of_compression(self, steps: int) -> float:
         """Gram matrices, X's factors, and the decompositions of the small matrices."""
@@ -110,9 +121,10 @@ class Work:
         return min(choices, key=lambda choice: self.of_run(choice[0], choice[1], room) + self.of_compression(choice[1]))
 
     def of_run(self, shifts: int, steps: int, room: float) -> float:
-        """With this many real shifts in turn. If they do not fit into `room`, each step prepares its own anew."""
-        fit = self.bytes(steps) + self.solver_bytes(shifts) <= room
-        return (shifts if fit else steps) * self.setup + steps * self.step
+        """With this many real shifts in turn. Unless they are kept, each step prepares its own anew."""
+        if self.keeps_shifts and self.bytes(steps) + self.solver_bytes(shifts) <= room:
+            return shifts * (self.setup + self.keeping) + steps * self.step
+        return steps * (self.setup + self.step)
 
 
 def spread_of_units(operator: SylvesterOperator) -> float:
