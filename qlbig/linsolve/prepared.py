@@ -33,6 +33,8 @@ SWITCH_GAIN = 1.2
 SLOWEST_POLE = 2.0
 # Fewer entries than this are solved for faster than they are handed to a thread.
 THREADED_ENTRIES = 4000
+# Less freed memory than this would only be fetched again at once.
+RETURNED_BYTES = 2**20
 
 
 @dataclass(eq=False)
@@ -96,7 +98,7 @@ class PreparedShifts:
         backend.threads = math.ceil(threads.count() / len(new))
         made = (threads.each if together else _in_turn)(self._prepared, [asked[key] for key in new])
         self.solves.update(zip(new, made, strict=True))
-        if backend.uses_malloc and not backend.iterative:
+        if backend.uses_malloc and not backend.iterative and backend.costs().passing > RETURNED_BYTES:
             return_freed_memory()
         return found | dict(zip(new, made, strict=True))
 
