@@ -32,7 +32,7 @@ SWITCH_GAIN = 1.2
 # The lowest pole takes about this many times the iterations of the average one.
 SLOWEST_POLE = 2.0
 # Fewer entries than this are solved for faster than they are handed to a thread.
-THREADED_ENTRIES = 4000
+THREADED_ENTRIES = 10_000
 # Less freed memory than this would only be fetched again at once.
 RETURNED_BYTES = 2**20
 

@@ -139,8 +139,9 @@ class Run:
     def _steps_to(self, target: float) -> Stop | None:
         """Step until M, N and X reach the target, or say why they will not."""
         self._track()
+        held = self._residuals()[1] if self.space.knows_error else np.inf
         while not self.interrupted:
-            if self.space.knows_error and target > 0 and self._residuals()[1] <= target:
+            if self.space.knows_error and target > 0 and held <= target:
                 return None
             if self.steps >= self.options.maxiter:
                 return Stop(Status.MAX_ITERATIONS, f"maxiter = {self.options.maxiter} steps were taken")
@@ -150,7 +151,8 @@ class Run:
             self._track()
             for hook in self.hooks:
                 hook.stepped(self)
-            self.record.add(self.space.dimension, self._residuals()[0], self.sigma)
+            of_X, held = self._residuals()
+            self.record.add(self.space.dimension, of_X, self.sigma)
             residual = float(self.space.ansatz().residual)
             self._without_sigma.append(
                 replace(self.record.steps[-1], residual=residual, sigma=self.record.public(None))

@@ -67,14 +67,14 @@ class Poles:
     settled: int = 0
 
     def take(self, residual: Modes, outlook: Outlook, count: int = POLES_PER_STEP) -> list[complex]:
-        """A step's poles, the most useful first. There are `count` of them where fresh ones cost nothing."""
+        """A step's poles, the most useful first. There are `count` of them, if so many are at hand."""
         if self.adaptive and residual.weights.any():
             if outlook.setup <= CHEAP_SETUP * outlook.step:
                 self.active = _best(residual, self._candidates(residual), count, self.real)
                 return list(self.active)
             if self.turn >= max(self.settled, len(self.active) + WARM_UP * POLES_PER_STEP):
-                return self._adapt(residual, outlook)
-        return self.next_in_turn()
+                return self._adapt(residual, outlook, count)
+        return self.next_in_turn(count)
 
     def start_anew(self, planned: list[complex], prepared: Sequence[complex]) -> None:
         """With the planned poles, except that each prepared shift stands in for the one nearest to it."""
@@ -91,14 +91,14 @@ class Poles:
         factors = damping(_reflected(residual.points), used, self.real).prod(axis=0)
         return Modes(residual.points, residual.weights * factors)
 
-    def next_in_turn(self) -> list[complex]:
-        count = min(POLES_PER_STEP, len(self.active))
+    def next_in_turn(self, count: int = POLES_PER_STEP) -> list[complex]:
+        count = min(count, len(self.active))
         taken = [self.active[(self.turn + offset) % len(self.active)] for offset in range(count)]
         self.turn += count
         return taken
 
-    def _adapt(self, residual: Modes, outlook: Outlook) -> list[complex]:
-        """Add the pole that the residual asks for most, if it saves more than it costs, and use the best two."""
+    def _adapt(self, residual: Modes, outlook: Outlook, count: int) -> list[complex]:
+        """Add the pole that the residual asks for most, if it saves more than it costs, and use the best ones."""
         best = _best(residual, self._candidates(residual), 1, self.real)[0]
         gain, present = _gain(residual, [best], self.real), _gain(residual, self.active, self.real)
         saving = outlook.steps * outlook.step * (1 - present / gain if gain > 0 else 0) * SAVING_SHARE
@@ -106,8 +106,8 @@ class Poles:
         if saving > price and outlook.has_room(best) and best not in self.active:
             self.active.append(best)
             self.settled = self.turn + (2 * POLES_PER_STEP if outlook.setup > outlook.step else 0)
-        self.turn += POLES_PER_STEP
-        return _best(residual, self.active, POLES_PER_STEP, self.real)
+        self.turn += count
+        return _best(residual, self.active, count, self.real)
 
     def _candidates(self, residual: Modes) -> list[complex]:
         points = _reflected(residual.points)[np.argsort(-residual.weights)[:CANDIDATES]]

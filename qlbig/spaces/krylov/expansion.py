@@ -37,6 +37,8 @@ HERMITIAN_INNER_SHARE, INNER_SHARE = 0.3, 0.05
 LOOSEST_INNER = 0.02
 # Solutions for more poles than this, on one direction, would be too nearly dependent for inexact solves.
 MOST_POLES = 4
+# The work of a step that does not depend on its size.
+CALLS_WORK = 3e6
 # An iteration takes a pass of its own for complex poles, so up to this slope a mode is served by a real one.
 ITERATIVE_SLOPE = 8.0
 
@@ -85,9 +87,14 @@ class Subspace:
         return max(solving, multiplying) + (side.basis.size + 4 + probing) * column
 
     def lanes_for(self, columns: int) -> int:
-        """How many columns are solved for at the cost of this many. An iteration takes a pass for all its lanes."""
+        """How many columns are solved for at about the cost of this many.
+
+        An iteration takes a pass for all its lanes, and a small problem spends its time on a step's calls.
+        """
         pencil, lanes = self.side.pencil, lane_count(self.side.pencil.dtype)
-        if not self.solver.backend.iterative or pencil.without_update is not pencil or pencil.projector:
+        if not self.solver.backend.iterative:
+            return 2 * columns if self._work_of(columns) < CALLS_WORK else columns
+        if pencil.without_update is not pencil or pencil.projector:
             return columns
         return lanes * math.ceil(columns / lanes)
 
@@ -96,12 +103,10 @@ class Subspace:
         return not self.side.pencil.real or not isinstance(shift, complex)
 
     def step_work(self, directions: int) -> float:
-        size = self.side.basis.size
-        return (
-            POLES_PER_STEP * directions * column_work(self.solver.backend.costs(), size, self.side.pencil)
-            + 20 * size**3
-            + 3e6
-        )
+        return self._work_of(POLES_PER_STEP * directions) + 20 * self.side.basis.size**3 + CALLS_WORK
+
+    def _work_of(self, columns: int) -> float:
+        return columns * column_work(self.solver.backend.costs(), self.side.basis.size, self.side.pencil)
 
     def drop_idle_poles(self, busy: Sequence[complex]) -> None:
         """Free the prepared shifts that the next step does not use, and stop choosing them."""
@@ -229,7 +234,7 @@ def _shifts(subspace: Subspace, directions: Directions, target: float, steps: fl
         is_flat = np.abs(points.imag) <= ITERATIVE_SLOPE * np.abs(points.real)
         modes = modes._replace(points=np.where(is_flat, np.copysign(np.abs(points), points.real), points))
     shifts = subspace.poles.take(modes, outlook, wanted)
-    if not all(map(subspace.is_plain, shifts)):
+    if solver.backend.iterative and not all(map(subspace.is_plain, shifts)):
         shifts = shifts[:POLES_PER_STEP]
     solver.keep(subspace.poles.active)
     return shifts
