@@ -26,8 +26,6 @@ from qlbig.runtime.types import Block
 NUDGES = np.array([1e-8, 1e-3])
 # Around a factorisation for a pole near the spectrum's low end, the probe needs fewer steps than this.
 MOST_STEPS = 40
-# The work of the calls in one of its steps, whatever the size.
-CALLS_WORK = 2.5e5
 # The diagonal alone solves a mass matrix in a few dozen steps; restarts after this many directions hardly slow that.
 MASS_STEPS, MASS_DIRECTIONS = 120, 4
 # Beside the tight solves of the first steps a probe needs three or four. Later ones are too loose to help it.
@@ -124,8 +122,7 @@ def slow_end(
         return riding.end
     pencil, costs, point = solver.pencil, solver.backend.costs(), centre or 0.0
     nearest = sorted((pole for pole in poles if cmath.isfinite(pole)), key=lambda pole: abs(pole - point))[:1]
-    worthwhile = min(costs.setup / (costs.column + CALLS_WORK), MOST_STEPS)
-    stages = [(pole, MOST_STEPS if centre is None else worthwhile) for pole in nearest]
+    stages = [(pole, MOST_STEPS if centre is None else min(costs.setup / costs.column, MOST_STEPS)) for pole in nearest]
     if centre is not None:
         stages = [*([] if solver.backend.iterative else stages), (centre, MOST_STEPS)]
     dtype = np.result_type(pencil.dtype, point)

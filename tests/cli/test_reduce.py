@@ -130,7 +130,7 @@ def test_a_free_structure_from_its_file_to_its_projection(monkeypatch, capsys):
     assert len(record["unstable_poles"]) == 4
     assert np.allclose(ends[1] @ saved["V"][:14], saved["C"])
     manual = (Path(__file__).parents[2] / "docs/control.md").read_text(encoding="utf-8")
-    assert all(f"`{key}`" in manual[manual.index("Key of `--json`") :].partition("\n\n")[0] for key in record)
+    assert all(f"`{key}`" in manual[manual.index("`--json` prints") :].partition("\n\n")[0] for key in record)
 
 
 def test_the_help_has_only_flags_that_apply(capsys):

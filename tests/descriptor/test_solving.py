@@ -159,7 +159,7 @@ def test_a_checkpoint_resumes_and_a_result_remembers(tmp_path):
     equation, options = gallery.stokes(24), {"descriptor": True, "checkpoint": tmp_path / "state"}
     whole = qlbig.solve(equation, descriptor=True)
     with pytest.warns(qlbig.ConvergenceWarning, match="maxiter"):
-        qlbig.solve(equation, maxiter=4, **options)
+        qlbig.solve(equation, maxiter=2, **options)
     resumed = qlbig.solve(equation, **options)
     assert len(resumed.history) < len(whole.history) and distance(resumed.X, stokes_answer(24)[0]) < 1e-6
     resumed.save(tmp_path / "result.h5")

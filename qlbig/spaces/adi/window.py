@@ -1,4 +1,4 @@
-"""Where ADI's residual lies in the spectrum, from the Ritz values of the newest columns.
+"""Where ADI's residual lies in the spectrum, from the harmonic Ritz values of the newest columns.
 
 These are the projection shifts of Benner, Kürschner and Saak (2014), with weights.
 """
@@ -22,6 +22,8 @@ COLUMNS = 240
 BUCKETS = 2 * COLUMNS
 # Each step's columns are mixed down to at most this many.
 MIXED = 4
+# Eigenvalues below this share of the largest are rounding.
+RESOLVED = 1e-14
 
 
 class RitzWindow:
@@ -46,8 +48,12 @@ class RitzWindow:
         # With a singular mass, W itself lies outside the subspace of the finite eigenvalues.
         own = self._images_of(projector.solve_mass(residual) if projector else residual)
         with suppress(np.linalg.LinAlgError):
-            pairs = ritz_pairs(*map(np.hstack, zip(own, *self._images, strict=True)))
-            return Modes(pairs.values, np.linalg.norm(pairs.parts_of(self._sketch(residual)), axis=1))
+            applied, weighed = map(np.hstack, zip(own, *self._images, strict=True))
+            # Those of the inverse keep the slow modes' digits beside a penalty, which the real shifts serve anyway.
+            pairs = ritz_pairs(weighed, applied)
+            weights = np.linalg.norm(pairs.parts_of(self._sketch(residual)), axis=1)
+            resolved = np.abs(pairs.values) > RESOLVED * np.abs(pairs.values).max(initial=0)
+            return Modes(1 / pairs.values[resolved], weights[resolved])
         return Modes(np.zeros(0), np.zeros(0))
 
     def _images_of(self, block: Block) -> tuple[np.ndarray, np.ndarray]:

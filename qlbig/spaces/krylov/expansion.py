@@ -93,7 +93,8 @@ class Subspace:
         """
         pencil, lanes = self.side.pencil, lane_count(self.side.pencil.dtype)
         if not self.solver.backend.iterative:
-            return 2 * columns if self._work_of(columns) < CALLS_WORK else columns
+            is_small = self._work_of(columns) < CALLS_WORK
+            return 2 * columns if is_small and self.poles.adaptive else columns
         if pencil.without_update is not pencil or pencil.projector:
             return columns
         return lanes * math.ceil(columns / lanes)
