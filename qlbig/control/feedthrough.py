@@ -8,7 +8,6 @@ import numpy as np
 
 from qlbig.control.balancing import Balanced
 from qlbig.control.dynamics import Dynamics
-from qlbig.descriptor import Split
 from qlbig.errors import InputError
 from qlbig.linsolve.base import SingularShift
 from qlbig.runtime.rows import norm
@@ -24,13 +23,13 @@ def require_proper(dynamics: Dynamics, B: Block, C: Block, D: np.ndarray) -> Non
     if not dynamics.split:
         return
     try:
-        _constant(dynamics.split, B, C, D, 0.0, 1.0)
+        _constant(dynamics, B, C, D, 0.0, 1.0)
     except InputError:
         with suppress(SingularShift, np.linalg.LinAlgError):
             solve = dynamics.resolvent(0.0)
             steady = solve(B)
             lag = norm(solve(dynamics.weigh(steady))) / norm(steady)
-            _constant(dynamics.split, B, C, D, np.max(np.abs(C) @ np.abs(steady)), lag)
+            _constant(dynamics, B, C, D, np.max(np.abs(C) @ np.abs(steady)), lag)
 
 
 def feedthrough(dynamics: Dynamics, B: Block, C: Block, D: np.ndarray, proper: Balanced) -> np.ndarray:
@@ -38,16 +37,19 @@ def feedthrough(dynamics: Dynamics, B: Block, C: Block, D: np.ndarray, proper: B
     if not dynamics.split:
         return D
     fastest = np.abs(np.linalg.eigvals(proper.dynamics.A)).max(initial=0) or 1.0
-    return _constant(dynamics.split, B, C, D, proper.values.max(initial=0), 1 / fastest)
+    return _constant(dynamics, B, C, D, proper.values.max(initial=0), 1 / fastest)
 
 
-def _constant(split: Split, B: Block, C: Block, D: np.ndarray, gain: float, lag: float) -> np.ndarray:
+def _constant(dynamics: Dynamics, B: Block, C: Block, D: np.ndarray, gain: float, lag: float) -> np.ndarray:
     """The response is about `gain` at frequencies up to 1 / `lag`."""
-    # With other signs B's entries no longer cancel, which shows how large the products are.
+    assert dynamics.split
+    # With other signs the entries no longer cancel, which shows how large the products are.
     signs = np.random.default_rng(0).uniform(-1, 1, B.shape)
-    for power, both in enumerate(split.polynomial(np.hstack([B, signs * B]))):
-        term, other = np.hsplit(both, 2)
-        noise = np.abs(C) @ (np.abs(term) + np.abs(other)) + gain * lag**power
+    terms, others = (dynamics.split.polynomial(block) for block in (B, signs * B))
+    # Each term comes from E times the one before, so the first one's rounding reaches all that follow.
+    inherited = [0 * B, *dynamics.split.polynomial(dynamics.weigh(signs * terms[0]))] if terms else []
+    for power, term in enumerate(terms):
+        noise = np.abs(C) @ (np.abs(term) + np.abs(others[power]) + np.abs(inherited[power])) + gain * lag**power
         coefficient = C @ term + (0 if power else D)
         coefficient[np.abs(coefficient) <= NEGLIGIBLE * noise] = 0
         if not power:

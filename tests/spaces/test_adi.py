@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import qlbig
+from bench import field
 from bench.trust_draws import draw
 from qlbig import Equation, LowRank, Status, gallery, solve
 from qlbig.solver import planning
@@ -92,6 +93,23 @@ def test_factorisations_are_used_in_turn_and_exact_solves_are_not_refined():
     assert len(steps) == result.history[-1].dimension / (equation.C.rank + equation.D.rank)
 
 
+def test_a_lightly_damped_structure_takes_adi_at_once_and_fewer_shifts_than_it_has_modes():
+    plate = field.vibration(10, damping=0.005)
+    D, size = LowRank(plate.D[0]), plate.A.shape[0]
+    result = qlbig.solve_lyapunov(plate.A, D, mass=plate.E)
+    A, forces = (np.linalg.solve(dense(plate.E), part) for part in (dense(plate.A), D.left))
+    assert result.converged and distance(result.X, scipy.linalg.solve_continuous_lyapunov(A, forces @ forces.T)) < 1e-6
+    dimensions = [step.dimension for step in result.history]
+    assert result.method == "adi" and dimensions == sorted(dimensions) and dimensions[-1] < D.rank * size
+
+
+def test_a_penalty_does_not_spoil_the_shifts_for_the_other_modes():
+    stencil, D = sp.diags_array([-1.4, 2, -0.6], offsets=[-1, 0, 1], shape=(60, 60)), LowRank(np.ones(60))
+    penalised = stencil + sp.diags_array(1e30 * (np.arange(60) == 0))
+    plain, result = (qlbig.solve_sylvester(A, A, D, method="adi") for A in (stencil, penalised))
+    assert result.converged and result.M.rank < 2 * plain.M.rank
+
+
 def test_inexact_solves_are_refined():
     equation = gallery.heat(15)
     result = solve(equation, method="adi", linear_solver=Counting(noise=1e-6))
@@ -167,7 +185,7 @@ def test_the_stated_errors_cover_weak_oscillations_and_changes_that_cancel(seed)
     assert distance(result.X, X) <= result.error
 
 
-@pytest.mark.parametrize("seed", [2002156, 2009856, 2012851, 2015107])
+@pytest.mark.parametrize("seed", [2002156, 2009856, 2012851, 2015107, 4007866])
 def test_columns_that_cancel_on_a_slow_mode_stagnate_with_an_error_that_covers_them(seed):
     drawn = draw(seed)
     with pytest.warns(qlbig.ConvergenceWarning, match="STAGNATED"):
@@ -176,7 +194,7 @@ def test_columns_that_cancel_on_a_slow_mode_stagnate_with_an_error_that_covers_t
     assert distance(result.X, drawn.answer(result.sigma)[1]) <= result.error < 1
 
 
-@pytest.mark.parametrize("seed", [2004736, 2008549])
+@pytest.mark.parametrize("seed", [2008549, 4001875])
 def test_the_errors_cover_the_rounding_that_refinement_cannot_see(seed):
     drawn = draw(seed)
     result = solve(drawn.equation, method="adi")

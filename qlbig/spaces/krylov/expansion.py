@@ -190,7 +190,8 @@ def _solutions(expansion: Expansion, target: float, spare: float) -> tuple[list[
     _tidy(spare)
     solver.allow(spare + solver.bytes(expansion.shifts))
     started = time.perf_counter()
-    if probe.is_waiting and lanes > needed and has_room and np.isfinite(plain).all():
+    has_spare_lane = solver.backend.iterative and lanes > needed
+    if probe.is_waiting and has_spare_lane and has_room and np.isfinite(plain).all():
         solutions = [_with_probe(solver, probe, plain[: lanes - 1], block, tolerances)]
     else:
         solutions = [solver.solve(plain[:lanes], block, tolerances)]

@@ -68,6 +68,8 @@ def cases():
             ),
             lambda X: np.array([np.sum(X**2), v @ X @ u, np.trace(H @ scipy.linalg.expm(-X)) / 100]),
         ),
+        "adi with mass": Case(replace(base, mass=E), np.trace, {"method": "adi"}),
+        "adi with complex shifts": Case(replace(base, A=turning, B=W), np.trace, {"method": "adi"}),
         "complex poles": Case(replace(base, A=turning, B=turning.T), np.trace, {"poles": [2 + 4j]}),
         "indefinite": Case(
             Equation(hard, 3 * sp.eye_array(N) + A, LowRank(c), LowRank(d)), np.trace, {"poles": [0.0, 5]}
