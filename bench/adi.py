@@ -1,17 +1,20 @@
 """Low-rank ADI beside pyMOR and an earlier commit, and what "auto" chooses: `python -m bench.adi`.
 
-Every time is that of a fresh process, and under a second the median of three.
+Every time is that of a fresh process. What is compared runs in turns, as a machine's speed drifts.
 """
 
 from __future__ import annotations
 
 import argparse
 import json
+import math
 import pickle
 import statistics
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +23,15 @@ from bench.process import measure, unpack
 
 EARLIER = "ba4fe11"
 RTOL = 1e-8
+ROUNDS = 3
+# Each with the worker's job that it is compared with, and how many times as fast as that it should be.
 TARGETS = [
-    Case("many_inputs", (200,), targets={"pymor": 2}),
-    Case("many_inputs", (200,), {"inputs": 100}, {"pymor": 1.7}),
-    Case("vibration", (80,), targets={"release": 1.4}),
-    *(Case(name, (20,), targets={"pymor": 1}) for name in ("convection", "mesh_flow")),
-    Case("many_inputs", (30,), targets={"pymor": 1}),
+    (Case("many_inputs", (200,)), "pymor", 2.0),
+    (Case("many_inputs", (200,), {"inputs": 100}), "pymor", 1.7),
+    (Case("vibration", (80,)), "release", 1.4),
+    (Case("convection", (20,)), "pymor", 1.0),
+    (Case("mesh_flow", (20,)), "pymor", 1.0),
+    (Case("many_inputs", (30,)), "pymor", 1.0),
 ]
 RAIL_OPTIONS = [{}, {"rtol": 1e-10}, {"max_memory": "4GB", "maxiter": 200}, {"linear_solver": "rslab"}]
 # "auto" may take this many times as long as the faster method.
@@ -37,40 +43,44 @@ PATIENCE = 1.1
 def run(job: str, case: Case, scratch: Path, **settings: Any) -> dict[str, Any]:
     """One of `bench.worker`'s jobs. Its seconds are infinite if it was stopped, or has not solved the equation."""
     (scratch / "job").write_bytes(pickle.dumps({"case": case, "scratch": scratch, "rtol": RTOL, **settings}))
-    runs = [measure(["bench.worker", job, scratch / "job"]).output]
-    if runs[0] and runs[0].get("seconds", 1) < 1:
-        runs += [measure(["bench.worker", job, scratch / "job"]).output for _ in range(2)]
-    solved = all(each and each.get("converged", True) and each.get("checked_residual", 0) <= RTOL for each in runs)
-    return (runs[0] or {}) | {
-        "seconds": statistics.median(each["seconds"] for each in runs) if solved else float("inf")
-    }
+    output = measure(["bench.worker", job, scratch / "job"]).output or {"converged": False}
+    is_solved = output.get("converged", True) and output.get("checked_residual", 0) <= RTOL
+    return output if is_solved else output | {"seconds": math.inf}
 
 
-def speeds(cases: list[Case], scratch: Path) -> bool:
+def in_turns(jobs: list[Callable[[], float]], rounds: int = ROUNDS) -> list[float]:
+    """The median of each job's seconds."""
+    return [statistics.median(runs) for runs in zip(*([job() for job in jobs] for _ in range(rounds)), strict=True)]
+
+
+def timer(job: str, case: Case, scratch: Path, **settings: Any) -> Callable[[], float]:
+    return lambda: run(job, case, scratch, **settings)["seconds"]
+
+
+def speeds(targets: list[tuple[Case, str, float]], scratch: Path) -> bool:
     _header("Problem", "Method", "Seconds", "Beside", "Its seconds", "Speed-up", "Target")
     holds = True
-    for case in cases:
-        ((reference, target),) = case.targets.items()
+    for case, reference, target in targets:
         run("make", case, scratch)
-        own, other = run("qlbig", case, scratch), run(reference, case, scratch)
-        speed_up = other["seconds"] / own["seconds"]
-        holds &= speed_up >= target
+        checked = run("qlbig", case, scratch)
+        rounds = ROUNDS * (3 if checked["seconds"] < 1 else 1)
+        own, other = in_turns([timer(job, case, scratch) for job in ("timed", reference)], rounds)
+        own = own if math.isfinite(checked["seconds"]) else math.inf
+        holds &= other / own >= target
         beside = EARLIER if reference == "release" else "pyMOR"
-        _row(case.name, own.get("method"), own["seconds"], beside, other["seconds"], speed_up, target)
+        _row(case.name, checked.get("method"), own, beside, other, other / own, target)
     return holds
 
 
 def reductions(scratch: Path) -> bool:
     def seconds(options: dict[str, Any], tree: Path | str = "") -> float:
-        return min(measure(["bench.adi", "--reduce", json.dumps(options), "--tree", tree]).output for _ in range(2))
+        return measure(["bench.adi", "--reduce", json.dumps(options), "--tree", tree]).output
 
     _header("Reducing rail_20209 with", "Seconds", f"Speed beside {EARLIER} without options")
-    earlier, holds = seconds({}, scratch), True
-    for options in RAIL_OPTIONS:
-        own = seconds(options)
-        holds &= own <= earlier
-        _row(", ".join(f"{name}={value}" for name, value in options.items()) or "no options", own, earlier / own)
-    return holds
+    earlier, *own = in_turns([partial(seconds, {}, scratch), *(partial(seconds, each) for each in RAIL_OPTIONS)])
+    for options, taken in zip(RAIL_OPTIONS, own, strict=True):
+        _row(", ".join(f"{name}={value}" for name, value in options.items()) or "no options", taken, earlier / taken)
+    return max(own) <= earlier
 
 
 def choices(cases: list[Case], scratch: Path) -> bool:
@@ -78,18 +88,15 @@ def choices(cases: list[Case], scratch: Path) -> bool:
     holds = True
     for case in cases:
         run("make", case, scratch)
-        own = run("qlbig", case, scratch)
-        limit = min(PATIENCE * own["seconds"] + 0.1, 3600)
-        other = run("qlbig", case, scratch, method="rational" if own.get("method") == "adi" else "adi", limit=limit)
-        ratio = max(1.0, own["seconds"] / other["seconds"])
+        first = run("timed", case, scratch)
+        own, limit = first["seconds"], min(PATIENCE * first["seconds"] + 0.1, 3600)
+        method = "rational" if first.get("method") == "adi" else "adi"
+        other = timer("timed", case, scratch, method=method, limit=limit)()
+        if math.isfinite(other):  # a close race takes more than one run
+            own, other = in_turns([timer("timed", case, scratch), timer("timed", case, scratch, method=method)])
+        ratio = max(1.0, own / other)
         holds &= ratio <= CHOICE_SLACK
-        _row(
-            case.name,
-            own.get("method"),
-            own["seconds"],
-            "more" if other["seconds"] > limit else other["seconds"],
-            ratio,
-        )
+        _row(case.name, first.get("method"), own, other if math.isfinite(other) else "more", ratio)
     return holds
 
 
@@ -127,22 +134,21 @@ def main() -> int:
     parser.add_argument("--tree", default="", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if not shared_folder():
-        parser.error("QLBIG_SHARED must name the folder with the field problems and the public models")
+        parser.error("QLBIG_SHARED must name the folder with the public models")
     if arguments.reduce is not None:
         print(reduce_rail(arguments.reduce, arguments.tree))
         return 0
 
-    def chosen(cases: list[Case]) -> list[Case]:
-        by_name = {case.name: case for case in cases}
-        return [case for name, case in by_name.items() if name in arguments.only or not (arguments.only or case.slow)]
+    def is_chosen(case: Case) -> bool:
+        return case.name in arguments.only if arguments.only else not case.slow
 
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         unpack(EARLIER, scratch)
         parts = {
-            "speeds": lambda: speeds(chosen(TARGETS), scratch),
+            "speeds": lambda: speeds([target for target in TARGETS if is_chosen(target[0])], scratch),
             "rail": lambda: reductions(scratch),
-            "choices": lambda: choices(chosen([*FULL, *TARGETS]), scratch),
+            "choices": lambda: choices(list(filter(is_chosen, FULL)), scratch),
         }
         held = [parts[name]() for name in arguments.part]
     return 0 if all(held) else 1

@@ -15,7 +15,6 @@ class Case:
     """
     Attributes:
         function: A function of the yardstick or of the field problems, or the path of a problem file.
-        targets: For `bench.adi`: how many times as fast as "release" or "pymor" qlbig aims to be.
         peers: What is timed beside qlbig: "pymor", "scipy" or both.
         slow: For `bench.adi`: whether the case runs only when it is asked for by name.
     """
@@ -23,7 +22,6 @@ class Case:
     function: str | Path
     arguments: tuple[int, ...] = ()
     keywords: dict[str, float] = field(default_factory=dict)
-    targets: dict[str, float] = field(default_factory=dict)
     peers: tuple[str, ...] = ("pymor",)
     max_memory: str | None = None
     slow: bool = False

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qlbig.linsolve.base import Breakdown, mass_of
+from qlbig.linsolve.base import Breakdown
 from qlbig.linsolve.shifted import ShiftedSolver
 from qlbig.matrices.balancing import inverted, scaled_rows
 from qlbig.matrices.sketch import Sketch
-from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.rows import subtract
-from qlbig.runtime.types import Block, Matrix
+from qlbig.runtime.types import Block
+from qlbig.spaces.adi.rounding import Rounding
 from qlbig.spaces.basis import Basis
 from qlbig.spaces.images import Images
 
-# A sum is rounded by about this share of its terms' magnitudes.
-TYPICAL_ROUNDING = EPSILON / 8
 # An iterative solve is asked for this share of the misfit that is allowed, but for no more than the next figure.
 INNER_SHARE, TIGHTEST = 0.1, 1e-9
 
@@ -54,10 +51,7 @@ class Factor:
     """
 
     def __init__(self, solver: ShiftedSolver, data: Block, dtype: np.dtype, stream: int, careful: bool) -> None:
-        """A `careful` factor refines every solve, and follows made-up rounding errors through the steps in a shadow.
-
-        Refinement cannot see the rounding of W, nor that of its own misfit, which in a tiny model may round to zero.
-        """
+        """A `careful` factor refines every solve, and follows the rounding that is left."""
         self.solver = solver
         self.rows = solver.pencil.rows
         self.residual = np.array(data, dtype, order="F")
@@ -69,8 +63,7 @@ class Factor:
         self._sketches: list[list[tuple[np.ndarray, np.ndarray]]] = []
         self._images: dict[int, Images] = {}
         self.corrections, self.inherited = np.zeros(0), np.zeros(0)
-        self._random = np.random.default_rng([stream, self.rows.start])
-        self._shadow = self._noise(np.abs(self.residual)) if careful else None
+        self.rounding = Rounding(solver.pencil, self.residual, stream) if careful else None
 
     @property
     def width(self) -> int:
@@ -82,23 +75,18 @@ class Factor:
 
     def solve(self, shift: complex, allowed: float) -> Solved:
         """The next columns. They are refined if their relative misfit is above `allowed`."""
-        tolerance = TIGHTEST if self._shadow is not None else max(INNER_SHARE * allowed, TIGHTEST)
+        if self.rounding:
+            solution = self._solution(shift, self.residual, TIGHTEST)
+            both = self.rounding.misfit_and_shadow(shift, self.residual, solution, allowed)
+            correction, shadow = np.hsplit(self._solution(shift, both, TIGHTEST), 2)
+            return replace(self._refined(shift, solution, correction), shadow=self._real_form(shift, shadow))
+        pencil, tolerance = self.solver.pencil, max(INNER_SHARE * allowed, TIGHTEST)
         solution = self._solution(shift, self.residual, tolerance)
-        if self._shadow is None:
-            solved = self.measured(self._real_form(shift, solution))
-            if self._misfit(shift, solved) <= allowed:
-                return solved
-        pencil = self.solver.pencil
+        solved = self.measured(self._real_form(shift, solution))
+        if self._misfit(shift, solved) <= allowed:
+            return solved
         misfit = self.residual - pencil.apply(solution) - shift * pencil.apply_mass(solution)
-        if self._shadow is None:
-            correction, shadow = self._solution(shift, misfit, tolerance), None
-        else:
-            unseen = self._shadow + self._noise(self._terms(shift, solution))
-            correction, shadow = np.hsplit(self._solution(shift, np.hstack([misfit, unseen]), tolerance), 2)
-        solved = self.measured(self._real_form(shift, solution + correction))
-        corrections = self._relative_sizes(self._real_form(shift, correction), solved.columns)
-        shadow = None if shadow is None else self._real_form(shift, shadow)
-        return Solved(solved.columns, solved.weighed, solved.sketches, corrections, shadow)
+        return self._refined(shift, solution, self._solution(shift, misfit, tolerance))
 
     def measured(self, columns: Block) -> Solved:
         pencil = self.solver.pencil
@@ -114,10 +102,9 @@ class Factor:
     def take(self, solved: Solved, coefficients: np.ndarray) -> None:
         """Append the columns Z, and subtract E Z times the coefficients from W."""
         inherited = np.zeros(solved.columns.shape[1])
-        if self._shadow is not None and solved.shadow is not None:
+        if self.rounding and solved.shadow is not None:
             inherited = self._relative_sizes(solved.shadow, solved.columns)
-            subtract(self._shadow, self.solver.pencil.apply_mass(solved.shadow), coefficients)
-            self._shadow += self._noise(np.abs(self.residual) + np.abs(solved.weighed) @ np.abs(coefficients))
+            self.rounding.follow(self.residual, solved.weighed, solved.shadow, coefficients)
         subtract(self.residual, solved.weighed, coefficients)
         self.basis.append(solved.columns)
         self.corrections = np.append(self.corrections, solved.corrections)
@@ -140,6 +127,10 @@ class Factor:
             matrix, mass = (np.hstack([data[:, :0], *(step[part] for step in steps)]) for part in (0, 1))
             self._images[units] = Images(matrix, mass, data)
         return self._images[units]
+
+    def _refined(self, shift: complex, solution: Block, correction: Block) -> Solved:
+        solved = self.measured(self._real_form(shift, solution + correction))
+        return replace(solved, corrections=self._relative_sizes(self._real_form(shift, correction), solved.columns))
 
     def _solution(self, shift: complex, block: Block, tolerance: float) -> Block:
         pencil, solution = self.solver.pencil, self.solver.solve(shift, block, tolerance)
@@ -164,20 +155,3 @@ class Factor:
 
     def _sketched(self, block: Block) -> list[np.ndarray]:
         return [self._sketch(scaled_rows(block, units)) for units in self._units]
-
-    def _terms(self, shift: complex, solution: Block) -> np.ndarray:
-        """The sizes of the terms that cancel in the misfit, as far as the entries are known."""
-        if not self._magnitudes:
-            return np.abs(self.residual)
-        (matrix, mass), sizes = self._magnitudes, np.abs(solution)
-        return matrix @ sizes + abs(shift) * (mass @ sizes)
-
-    @cached_property
-    def _magnitudes(self) -> list[Matrix]:
-        pencil = self.solver.pencil.without_update
-        return [abs(pencil.matrix), abs(mass_of(pencil))] if pencil.sparse else []
-
-    def _noise(self, sizes: np.ndarray) -> Block:
-        return np.asfortranarray(
-            TYPICAL_ROUNDING * sizes * self._random.choice([-1.0, 1.0], sizes.shape), self.basis.dtype
-        )

@@ -99,7 +99,7 @@ class Adi(Space):
 
     @property
     def bytes(self) -> int:
-        return self._work.bytes(len(self.iterate.weights)) + self.operator.bytes
+        return self._own_bytes(len(self.iterate.weights)) + self.operator.bytes
 
     @property
     def spare(self) -> float:
@@ -192,6 +192,9 @@ class Adi(Space):
     def suspect(self, stalled: bool) -> complex | None:
         return 0.0 if self._inverse_norm * self.operator.norm * SUSPICIOUS > 1 else None
 
+    def _own_bytes(self, steps: int) -> int:
+        return self._work.bytes(steps) + sum(side.rounding.bytes for side in self.sides if side.rounding)
+
     def _stalled(self) -> Stop | None:
         if self.at_floor:
             return AT_ROUNDING_FLOOR
@@ -205,7 +208,7 @@ class Adi(Space):
     def _prepare(self) -> bool:
         """Make room for the next shift, if that can be. Where it is new, each thread prepares one that is coming."""
         rounds, ahead = self.rounds, self.rounds.coming[: threads.count() if self._work.suits_threads else 1]
-        room = self._room - self._work.bytes(len(self.iterate.weights) + 2)
+        room = self._room - self._own_bytes(len(self.iterate.weights) + 2)
         for kept, wanted in (
             (rounds.worth_keeping, ahead),
             (rounds.worth_keeping[: len(rounds.cycle)], ahead[:1]),
