@@ -17,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 from qlbig.errors import InputError
 from qlbig.runtime.arrays import EPSILON, as_array, as_columns, formed, shape_text
 from qlbig.runtime.rows import Rows, column_norms, combine, norm
+from qlbig.runtime.sampled import with_error
 from qlbig.runtime.types import Block, Matrix, MatrixLike
 
 # A factor that reproduces its matrix this well is as good as rounding allows.
@@ -76,21 +77,27 @@ class LowRank:
         """The complex conjugate."""
         return LowRank(conjugate(self.left), conjugate(self.right), self.core.conj(), layout=self.layout)
 
-    def trace(self, rtol: float = 0.0, *, seed: int = 0, progress: bool = True) -> complex:
-        """The sum of the diagonal. Like `norm` and `diagonal` it is exact, and ignores `ImplicitMatrix`'s arguments."""
+    def trace(self, rtol: float | None = None, *, seed: int = 0, progress: bool = True) -> complex:
+        """The sum of the diagonal. Like `norm` and `diagonal` it is exact, whatever the arguments.
+
+        Given an `rtol`, all three answer as `ImplicitMatrix` does: with the attributes `error`, here 0, and `method`.
+        """
         if self.shape[0] != self.shape[1]:
             raise InputError(f"trace needs a square matrix, but this one is {shape_text(self.shape)}")
-        return np.sum(self.layout[0].dot(self.left, self.right) * self.core).item()
+        trace = np.sum(self.layout[0].dot(self.left, self.right) * self.core).item()
+        return trace if rtol is None else with_error(trace)
 
-    def norm(self, rtol: float = 0.0, *, seed: int = 0, progress: bool = True) -> float:
+    def norm(self, rtol: float | None = None, *, seed: int = 0, progress: bool = True) -> float:
         """The Frobenius norm, by QR factorisations: accurate even where the terms of a sum cancel."""
         left = self.layout[0].triangle_of(self.left)
         right = left if self.right is self.left else self.layout[1].triangle_of(self.right)
-        return norm(left @ self.core @ right.T)
+        size = norm(left @ self.core @ right.T)
+        return size if rtol is None else with_error(size)
 
-    def diagonal(self, rtol: float = 0.0, *, seed: int = 0, progress: bool = True) -> np.ndarray:
+    def diagonal(self, rtol: float | None = None, *, seed: int = 0, progress: bool = True) -> np.ndarray:
         """The main diagonal."""
-        return np.einsum("ik,ik->i", self.left[: len(self.right)] @ self.core, self.right[: len(self.left)])
+        diagonal = np.einsum("ik,ik->i", self.left[: len(self.right)] @ self.core, self.right[: len(self.left)])
+        return diagonal if rtol is None else with_error(diagonal)
 
     def compress(self, rtol: float = 1e-14) -> LowRank:
         """The truncated SVD of least rank within `rtol` of this matrix, in the relative Frobenius norm."""

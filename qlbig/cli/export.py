@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
+import numpy as np
 import typer
 
 from qlbig.cli import report
@@ -12,6 +13,7 @@ from qlbig.errors import InputError
 from qlbig.io import exports, load
 from qlbig.io.atomic import require_writable
 from qlbig.options import SAMPLED_SIGMA_RTOL
+from qlbig.runtime.sampled import SampledArray
 
 
 def export(
@@ -26,9 +28,19 @@ def export(
     if not exports.is_export(output):
         raise InputError(f"cannot export to {output}: the name must end in {' or '.join(exports.SUFFIXES)}")
     require_writable(output, [result])
+    loaded = load(result)
     if diagonal:
-        exports.export_diagonal(load(result), output, rtol, seed, progress)
+        values = cast(SampledArray, loaded.X.diagonal(rtol, seed=seed, progress=progress))
+        exports.export_diagonal(loaded, values, output)
+        report.show({"diagonal": _accuracy(values), "error of X": f"{loaded.error:.1e}", "saved": output})
     else:
-        exports.export(load(result), output)
-    report.show({"saved": output})
+        exports.export(loaded, output)
+        report.show({"saved": output})
     return report.SOLVED
+
+
+def _accuracy(diagonal: SampledArray) -> str:
+    error, size = np.linalg.norm(diagonal.error), np.linalg.norm(diagonal)
+    if not error:
+        return "exact, not sampled"
+    return f"sampled, to {error / size:.1e} of its 2-norm at 95% confidence"

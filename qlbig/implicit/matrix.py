@@ -7,7 +7,7 @@ import warnings
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,49 +27,13 @@ from qlbig.runtime import threads
 from qlbig.runtime.arrays import as_array, formed, shape_text
 from qlbig.runtime.progress import time_left
 from qlbig.runtime.rows import Rows, chunks, column_norms, norm
+from qlbig.runtime.sampled import with_error
 from qlbig.runtime.types import Block, Matrix, MatrixLike
 from qlbig.trace.operators import BLOCK_ENTRIES, uniform
 from qlbig.trace.sampler import Forms
 
 # No array with more entries than this (800 MB) is made unasked; one of the second size always is.
 MOST_ENTRIES, FEW_ENTRIES = 10**8, 10**6
-
-
-class Sampled:
-    """A number or an array that comes from probes.
-
-    Attributes:
-        error: Half-width of a 95% interval, for an array entry by entry; 0 where nothing was left to chance.
-        method: How it was found.
-    """
-
-    error: float | np.ndarray
-    method: str
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()} ± {np.max(self.error):.1e} ({self.method})"
-
-
-class SampledFloat(Sampled, float):
-    __str__ = float.__repr__
-
-
-class SampledComplex(Sampled, complex):
-    __str__ = complex.__repr__
-
-
-class SampledArray(Sampled, np.ndarray):
-    """Arithmetic and indexing give plain arrays, as the error is no longer theirs."""
-
-    def __array_wrap__(self, array: np.ndarray, context: object = None, return_scalar: bool = False) -> np.ndarray:  # type: ignore[override]
-        return np.asarray(array)[()]
-
-    def __getitem__(self, key: Index) -> np.ndarray:  # type: ignore[override]
-        return np.asarray(self)[key]  # type: ignore[index]
-
-    def __repr__(self) -> str:
-        note = f" ± {np.max(self.error):.1e} at most ({self.method})" if hasattr(self, "error") else ""
-        return repr(np.asarray(self)) + note
 
 
 class ImplicitMatrix(LinearOperator):
@@ -108,7 +72,7 @@ class ImplicitMatrix(LinearOperator):
             if operator := part.operator:
                 value, error, method = self._summed("trace", part.forms, operator, options, progress)
         _warn_if_short("trace", error, rtol * abs(value), method)
-        return _number(complex(value) if self.dtype.kind == "c" else value.real, error, method)
+        return with_error(complex(value) if self.dtype.kind == "c" else value.real, error, method)
 
     def norm(self, rtol: float = SAMPLED_SIGMA_RTOL, *, seed: int = 0, progress: bool = True) -> float:
         """The Frobenius norm, sampled to `rtol`: a number with the attributes `error` and `method`."""
@@ -132,7 +96,7 @@ class ImplicitMatrix(LinearOperator):
         value = math.sqrt(max(square.real, 0))
         error = value - math.sqrt(max(square.real - error, 0))
         _warn_if_short("norm", unit * error, unit * rtol * value, method)
-        return _number(unit * value, unit * error, method)
+        return with_error(unit * value, unit * error, method)
 
     def diagonal(self, rtol: float = SAMPLED_SIGMA_RTOL, *, seed: int = 0, progress: bool = True) -> np.ndarray:
         """The main diagonal, within `rtol` in the 2-norm: an array with the attributes `error` and `method`.
@@ -142,8 +106,7 @@ class ImplicitMatrix(LinearOperator):
         options = _options(rtol, seed)
         with threads.pool(), time_left("diagonal", progress) as report:
             found = diagonal_of(self.adi, self.source, self.graph, options, report)
-        diagonal = found.values.view(SampledArray)
-        diagonal.error, diagonal.method = found.errors + np.zeros(len(diagonal)), found.method
+        diagonal = with_error(found.values, found.errors, found.method)
         _warn_if_short("diagonal", norm(diagonal.error), rtol * norm(found.values), found.method)
         return diagonal
 
@@ -268,12 +231,6 @@ class ImplicitMatrix(LinearOperator):
 
 def _options(rtol: float, seed: int) -> Options:
     return Options.from_keywords({"rtol": rtol, "seed": seed})
-
-
-def _number(value: complex, error: float, method: str) -> Any:
-    number = SampledComplex(value) if isinstance(value, complex) else SampledFloat(value)
-    number.error, number.method = error, method
-    return number
 
 
 def _warn_if_short(name: str, error: float, allowed: float, method: str) -> None:

@@ -17,6 +17,7 @@ from qlbig.io.atomic import FilePath, replacing
 from qlbig.io.recipes import parts_of, pencil_matrices
 from qlbig.lowrank import LowRank
 from qlbig.result import Result
+from qlbig.runtime.sampled import SampledArray
 
 SUFFIXES = (".npz", ".mat")
 # MATLAB reads no variable of 2 GiB or more, its header included, from a version 5 file.
@@ -56,11 +57,9 @@ def export(result: Result, path: FilePath) -> None:
         write_variables(variables | _figures(result), path)
 
 
-def export_diagonal(result: Result, path: FilePath, rtol: float, seed: int, progress: bool) -> None:
+def export_diagonal(result: Result, diagonal: SampledArray, path: FilePath) -> None:
     """Write X's diagonal in the place of X, with the half-widths of its 95% intervals."""
-    diagonal = result.X.diagonal(rtol, seed=seed, progress=progress)
-    errors = getattr(diagonal, "error", np.zeros(len(diagonal)))
-    write_variables({"diagonal": np.asarray(diagonal), "diagonal_error": errors} | _figures(result), path)
+    write_variables({"diagonal": np.asarray(diagonal), "diagonal_error": diagonal.error} | _figures(result), path)
 
 
 def write_variables(variables: Mapping[str, ArrayLike], path: FilePath) -> None:

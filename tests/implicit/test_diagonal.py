@@ -148,7 +148,7 @@ def test_a_bad_tolerance_is_refused(flow):
 
 
 @pytest.mark.parametrize("method", ["dense", "implicit"])
-def test_both_kinds_of_x_give_and_export_their_figures(method, tmp_path):
+def test_both_kinds_of_x_give_and_export_their_figures(method, tmp_path, capsys):
     result = qlbig.solve_lyapunov(SKEW, D, method=method)
     exact = scipy.linalg.solve_continuous_lyapunov(dense(SKEW), dense(D))
     assert result.X.norm(rtol=0.01, seed=1, progress=False) == pytest.approx(np.linalg.norm(exact), rel=0.02)
@@ -161,3 +161,17 @@ def test_both_kinds_of_x_give_and_export_their_figures(method, tmp_path):
         assert distance(data["diagonal"].ravel(), exact.diagonal()) <= 0.05
         assert data["diagonal_error"].size == SIZE
         assert data["diagonal_error"].any() == (method == "implicit")
+        share = np.linalg.norm(data["diagonal_error"]) / np.linalg.norm(data["diagonal"])
+        assert (f"sampled, to {share:.1e}" if method == "implicit" else "exact") in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["trace", "norm", "diagonal"])
+@pytest.mark.parametrize("scale", [1.0, 1j])
+def test_a_low_rank_x_reports_its_error_if_it_is_given_an_rtol(name, scale):
+    call = getattr(LowRank(scale * np.array([[3.0], [4.0]]), np.array([[0.0], [2.0]])), name)
+    expected = {"trace": 8 * scale, "norm": 10.0, "diagonal": scale * np.array([0.0, 8.0])}[name]
+    assert type(call()) is type(expected)
+    found = call(rtol=0.05)
+    assert np.allclose(found, expected)
+    assert np.array_equal(found.error, np.zeros(np.shape(expected)))
+    assert found.method == "exact"
