@@ -58,7 +58,8 @@ class SilentSolver:
         with rows.together(), threads.pool(), ExitStack() as stack:
             hooks: list[Hook] = [_Callback(options.callback)] if options.callback else []
             if options.progress and rows.leads:
-                hooks.append(_Callback(stack.enter_context(progress_display(options.rtol))))
+                display = progress_display(options.rtol, has_sigma=bool(equation.terms))
+                hooks.append(_Callback(stack.enter_context(display)))
             if options.checkpoint is None:
                 return self._driver.results(equation, every, started, hooks)
             session = Session(equation, options, stack)

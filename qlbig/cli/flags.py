@@ -47,8 +47,9 @@ SOLVER_FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "checkpoint_every": (float, "SECONDS", "The time between checkpoints."),
 }
 # An option with a value, or by its name alone. Names that are also plain words count only where they are advised.
+# Under a root the name is part of a formula, and the value that follows is not the option's.
 OPTION_IN_TEXT = re.compile(
-    rf"(?<![\w./\\'-])(?:(?P<set>{'|'.join(SOLVER_FLAGS)}|keep_unstable)(?:='?| = )(?P<value>[\w.+-]*\w)'?"
+    rf"(?<![\w./\\'√-])(?:(?P<set>{'|'.join(SOLVER_FLAGS)}|keep_unstable)(?:='?| = )(?P<value>[\w.+-]*\w)'?"
     r"|(?P<named>sigma0|(?:sigma_)?(?:rtol|maxiter)|max_memory|linear_solver|checkpoint_every"
     r"|(?:(?<=or )|(?<=set )|(?<=another ))(?:bracket|probes|estimator))(?![\w/\\']|\.\w))"
 )

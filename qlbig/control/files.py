@@ -138,7 +138,8 @@ def _damping(parts: Parts, shape: tuple[int, ...]) -> Entries | tuple[float, flo
     if alpha is None and beta is None:
         raise InputError(
             f"there are M and K but no damping matrix of {shape_text(shape)}: name it D or E, as C is for the outputs, "
-            "or give Rayleigh's coefficients, as variables alpha and beta, as rayleigh=(alpha, beta) or as --rayleigh"
+            "or give Rayleigh's coefficients, as variables alpha and beta, as rayleigh=(alpha, beta) or as --rayleigh. "
+            "If the model is of first order, as for heat, save it with E = M and A = -K in their place"
         )
     return alpha or 0.0, beta or 0.0
 

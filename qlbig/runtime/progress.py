@@ -64,13 +64,13 @@ def begin_stage(name: str) -> None:
 
 
 @contextmanager
-def progress_display(rtol: float) -> Iterator[Callable[[Step], None]]:
+def progress_display(rtol: float, has_sigma: bool) -> Iterator[Callable[[Step], None]]:
     """Yield a function that shows one step of a solve that aims at `rtol`."""
     if stages := _stages.get():
         yield partial(stages.step, rtol)
         return
     with _display() as show:
-        yield lambda step: show(step.seconds, _describe(step), _fraction(step.residual, rtol))
+        yield lambda step: show(step.seconds, _describe(step, has_sigma), _fraction(step.residual, rtol))
 
 
 @contextmanager
@@ -133,9 +133,9 @@ def _figures(step: Step) -> str:
     return f"dimension {step.dimension:>3}  residual {step.residual:.2e}"
 
 
-def _describe(step: Step) -> str:
+def _describe(step: Step, has_sigma: bool) -> str:
     parts = [_figures(step)]
-    if np.size(step.sigma) == 1 and np.isfinite(step.sigma).all():
+    if has_sigma and np.size(step.sigma) == 1 and np.isfinite(step.sigma).all():
         parts.append(f"sigma {np.asarray(step.sigma).item():.8g}")
     return "  ".join(parts if step.phase == "projection" else [*parts, f"({step.phase} step)"])
 

@@ -99,7 +99,7 @@ def test_several_models_need_a_name(tmp_path):
     ("variables", "cause"),
     [
         ({"K": np.eye(2), "N": np.eye(2)}, "no matrix A.*'K', 'N'"),
-        ({"K": np.eye(2), "M": np.eye(2), "C": np.eye(2)}, "no damping matrix.*D or E.*rayleigh"),
+        ({"K": np.eye(2), "M": np.eye(2), "C": np.eye(2)}, "no damping matrix.*D or E.*rayleigh.*E = M and A = -K"),
         ({"A": np.eye(3), "Bmat": np.ones((3, 1)), "C": np.ones(3)}, r"if 'Bmat' \(3 × 1\) is meant, name it B"),
         ({"A": np.eye(2)}, "B is missing"),
         (MODEL | {"B": np.ones((4, 2))}, r"model_a\.mat: B is 4 × 2"),

@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 
+import qlbig
 from qlbig import Step
 from qlbig.runtime.progress import progress_display
 
@@ -15,7 +16,7 @@ STEPS = [
 
 
 def show_steps(steps):
-    with progress_display(1e-8) as show:
+    with progress_display(1e-8, has_sigma=True) as show:
         for step in steps:
             show(step)
 
@@ -30,6 +31,19 @@ def test_a_log_gets_one_plain_line_a_step(capsys):
         "0.30 s dimension 9 residual inf",
         "0.40 s dimension 9 residual 0.00e+00 sigma 1+2j (sigma step)",
     ]
+
+
+def test_sigma_is_shown_only_if_the_equation_has_an_f(capsys):
+    A, b = np.diag([1.0, 2.0, 3.0]), np.ones((3, 1))
+    for solve, has_f in [
+        (lambda: qlbig.solve_lyapunov(A, b @ b.T, progress=True), False),
+        (lambda: qlbig.control.System(-A, b, b.T).lqr(progress=True), False),
+        (lambda: qlbig.solve(qlbig.Equation(A, A, C=b @ b.T, D=b @ b.T, f="trace(X)"), progress=True), True),
+    ]:
+        solve()
+        shown = capsys.readouterr().err
+        assert "residual" in shown
+        assert ("sigma" in shown) == has_f
 
 
 def test_a_terminal_gets_a_bar(monkeypatch):
