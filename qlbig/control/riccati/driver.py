@@ -11,6 +11,7 @@ from qlbig.control.dynamics import Dynamics
 from qlbig.control.riccati.dense import DenseRiccati
 from qlbig.control.riccati.equation import NormalForm, RiccatiEquation
 from qlbig.control.riccati.modes import HOPELESS, UnstableModes
+from qlbig.control.riccati.newton import newton_error
 from qlbig.control.riccati.projection import RiccatiProjection
 from qlbig.control.riccati.terms import Balanced
 from qlbig.control.separation import WRONG_SIGN, has_wrong_sign
@@ -21,6 +22,7 @@ from qlbig.errors import InputError
 from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.memory import Budget, bytes_text
+from qlbig.runtime.progress import begin_stage
 from qlbig.solver.driver import Driver
 from qlbig.solver.loop import TRUSTED_ERROR, TRUSTED_RESIDUAL, Hook, Run
 from qlbig.solver.planning import TINY, VECTORS_PER_RANK
@@ -56,9 +58,10 @@ class RiccatiDriver(Driver):
             space = RiccatiProjection(problem, modes, budget)
             space.max_dimension = DENSE_SHARE * self._size if may_turn_dense else math.inf
             run = Run(linear, options, space, started, hooks)
-            tried.append(_with_stable_loop(run, space, modes))
+            tried.append(_with_stable_loop(run, space, modes, self.form))
             may_turn_dense &= _has_failed(tried[0], space)
         if may_turn_dense:
+            begin_stage(f"dense method for {self._size} states")
             modes.search_among_many()
             history = tried[0].history[:-1] if tried else ()
             tried += Run(linear, options, DenseRiccati(problem), started, hooks, history).results(every=False)
@@ -89,10 +92,10 @@ class RiccatiDriver(Driver):
             raise UnstableSystemError(f"all the plant's poles seem to be unstable: {WRONG_SIGN}")
 
 
-def _with_stable_loop(run: Run, space: RiccatiProjection, modes: UnstableModes) -> Result:
+def _with_stable_loop(run: Run, space: RiccatiProjection, modes: UnstableModes, form: NormalForm) -> Result:
     """Where the probe has not settled it, the closed loop's poles are sought, and the plant's go into the basis."""
     while True:
-        (result,) = run.results(every=False)
+        result = _with_sharp_error(run, space, form)
         poles = modes.left_by(result.X) if result.converged and not space.best.checked else []
         is_stuck = result.status is Status.STAGNATED and not result.error < TRUSTED_ERROR
         if not (poles or is_stuck) or not space.include(modes.search(poles)):
@@ -101,6 +104,19 @@ def _with_stable_loop(run: Run, space: RiccatiProjection, modes: UnstableModes) 
         return result
     message = f"the closed loop keeps a pole at {pole_text(poles[0].conjugate())}"
     return replace(result, status=Status.STAGNATED, error=math.inf, message=message)
+
+
+def _with_sharp_error(run: Run, space: RiccatiProjection, form: NormalForm) -> Result:
+    """Where the residual is small but the bound on the error is not, the error is measured."""
+    (result,) = run.results(every=False)
+    is_in_doubt = result.status is Status.STAGNATED and result.error > run.options.rtol**0.5
+    may_be_measured = space.operator.any_shift and not isinstance(form.linear, ProjectedEquation)
+    if is_in_doubt and may_be_measured and result.residual <= max(run.options.rtol, TRUSTED_RESIDUAL):
+        begin_stage("error of the gain")
+        if (error := newton_error(form, result.M, run.options)) < result.error:
+            space.take_error(error)
+            (result,) = run.results(every=False)
+    return result
 
 
 def _has_failed(result: Result, space: RiccatiProjection) -> bool:

@@ -70,6 +70,7 @@ class RiccatiProjection(Projection):
         self._probe_steps, self._setbacks = 2 * PROBE_STEPS, 0  # it shares them with X
         self._probe_goal = PROBE_SHARE / len(problem.B) * problem.sources.norms[1]
         self._b, self._generation = problem.B[:0], 0
+        self._measured: tuple[Regulator, float] | None = None
         problem.operator.probes[0].leave()  # the plant's slow end says nothing of the closed loop's
         super().__init__(problem.operator, problem.sources, budget)
 
@@ -84,6 +85,10 @@ class RiccatiProjection(Projection):
             return False
         self.resume([])
         return True
+
+    def take_error(self, error: float) -> None:
+        """This relative error of the best X has been measured, and replaces the estimates."""
+        self._measured = self.best, error
 
     def resume(self, iterates: list[tuple[int, int]]) -> None:
         self._frame, self._barren = self._new_frame(), 0
@@ -107,6 +112,9 @@ class RiccatiProjection(Projection):
         ansatz = terms.ansatz(self._frame, best.padded(self.sizes)[0], slack * best.residual)
         if not perturbed:
             return ansatz
+        if self._measured and self._measured[0] is best:
+            size = self._frame.norm(ansatz.M) / self._frame.stretch
+            return terms.with_errors(ansatz, [], self._measured[1] * size)
         earlier = [each for each in self.convergence.iterates if isinstance(each, Regulator)]
         others = [
             (min(1.0, EXTRAPOLATION_SAFETY * best.own / each.own), each.padded(self.sizes)[0])

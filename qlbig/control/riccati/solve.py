@@ -11,6 +11,7 @@ from qlbig.control.riccati.equation import RiccatiEquation, no_mpi
 from qlbig.errors import InputError
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.runtime.progress import begin_stage, progress_in_stages
 from qlbig.runtime.types import MatrixLike
 
 
@@ -56,7 +57,9 @@ def solved(equation: RiccatiEquation, keywords: dict[str, Any]) -> Result:
             f"a Riccati equation takes the method auto, rational, extended or dense, not {options.method!r}"
         )
     driver = RiccatiDriver(equation, options)
-    result = SilentSolver(options, driver=driver).results(equation)[0]
+    with progress_in_stages(bool(options.progress)):
+        begin_stage("Riccati equation")
+        result = SilentSolver(options, driver=driver).results(equation)[0]
     return replace(result, gain=driver.form.gain(result.X))
 
 

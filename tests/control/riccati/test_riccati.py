@@ -37,6 +37,19 @@ def by_scipy(A, B, Q, R, S=None, E=None):
     return X, np.linalg.solve(R, B.conj().T @ (X if E is None else X @ E) + (0 if S is None else S.conj().T))
 
 
+def steel_beam(elements):
+    """A cantilever of Hermite elements in SI units: M, K, and a force at its tip."""
+    h = 1 / elements
+    stiffness = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
+    mass = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    units = np.outer([1, h, 1, h], [1, h, 1, h])
+    M, K = np.zeros((2, 2 * elements + 2, 2 * elements + 2))
+    for first in range(0, 2 * elements, 2):
+        K[first : first + 4, first : first + 4] += 2.2e4 / h**3 * units * stiffness
+        M[first : first + 4, first : first + 4] += 3.9 * h / 420 * units * mass
+    return M[2:, 2:], K[2:, 2:], np.eye(2 * elements)[:, -2:-1]
+
+
 def assert_matches(result, X, K):
     assert result.converged
     assert distance(result.X.toarray(), X) <= 1e-6
@@ -254,3 +267,13 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert "2 × 25" in capsys.readouterr().out
     for wrong in (["--input-weight", "-1"], ["--input-weight", "one"], ["-o", "model.mat"], ["--discrete"]):
         assert main(["lqr", "model.mat", *wrong]) == 2
+
+
+def test_a_stiff_structure_converges_with_a_gain_that_keeps_kalmans_identity():
+    (M, K, tip), damping = steel_beam(50), (2, 1e-5)
+    result = System.second_order(M, damping, K, tip, tip.T).lqr(Q=1e10, R=1e-2, method="rational")
+    assert result.converged
+    for point in 1j * np.geomspace(1, 1e4, 9):
+        shape = np.linalg.solve(point**2 * M + point * (damping[0] * M + damping[1] * K) + K, tip)
+        returned = (result.gain @ np.vstack([shape, point * shape])).item()
+        assert abs(1 + returned) ** 2 == pytest.approx(1 + 1e12 * abs((tip.T @ shape).item()) ** 2, rel=1e-5)
