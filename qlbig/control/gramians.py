@@ -18,6 +18,7 @@ from qlbig.matrices.operands import adjoint
 from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
 from qlbig.result import Result
+from qlbig.runtime import threads
 from qlbig.runtime.progress import begin_stage
 from qlbig.runtime.rows import column_norms, combine, norm
 from qlbig.runtime.types import Block
@@ -115,7 +116,8 @@ class GramianSolver:
             error = joint.error * traces.sum() / traces[own].sum()  # all of it may lie in this part
             return replace(with_factor(joint, columns), error=error)
 
-        return part(0), part(1)
+        with threads.pool():
+            return tuple(threads.each(part, (0, 1)))
 
     def _random_input(self, dynamics: Dynamics) -> Block:
         source = np.random.default_rng(self._options.seed).standard_normal((dynamics.A.shape[0], 1))

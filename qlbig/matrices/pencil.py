@@ -18,7 +18,7 @@ from qlbig.matrices.balancing import Scales, inverted, scaled, scaled_rows
 from qlbig.matrices.operands import is_complex, rows_of
 from qlbig.matrices.ordering import better_order
 from qlbig.matrices.renumbered import Renumbered
-from qlbig.runtime import threads
+from qlbig.runtime import recycling, threads
 from qlbig.runtime.arrays import EPSILON, is_sparse
 from qlbig.runtime.rows import Rows
 from qlbig.runtime.types import Block, Matrix
@@ -263,7 +263,7 @@ def multiply(matrix: Matrix, block: np.ndarray) -> np.ndarray:
         return np.array(matrix @ block, dtype=np.result_type(matrix.dtype, block), order="F")
     if block.size <= CACHED_ENTRIES:
         return np.asfortranarray(matrix @ block)
-    product = np.empty((matrix.shape[0], block.shape[1]), np.result_type(matrix.dtype, block), order="F")
+    product = recycling.empty((matrix.shape[0], block.shape[1]), np.result_type(matrix.dtype, block))
 
     def fill(columns: range) -> None:
         for column in columns:  # SciPy would first copy a whole block into row order

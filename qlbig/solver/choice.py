@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
-from qlbig.linsolve.choice import BYTE_WORK, column_work
+from contextlib import suppress
+
+from qlbig.linsolve.base import SingularShift
+from qlbig.linsolve.choice import BYTE_WORK, SMALL_FILL, column_work
 from qlbig.linsolve.second_order import SecondOrder
+from qlbig.linsolve.structure import structure_of
+from qlbig.linsolve.superlu import SuperLU
 from qlbig.runtime.arrays import EPSILON
 from qlbig.runtime.memory import RESERVE
 from qlbig.solver.plans import HOPELESS_ROUNDING, AdiPlan, ProjectionPlan
@@ -20,8 +25,8 @@ LEAST_SAVING = 3e7
 OFF_AXIS = 1.5
 # Beside a compression, what QR costs for the residual, and for the orthonormal frame that a nonlinear f needs.
 CERTIFICATE, ORTHONORMAL_FRAME = 3, 5
-# A step of the projection: its calls, and the small equation for each cube of the basis's size.
-STEP_WORK, SMALL_WORK = 6e6, 1.0
+# A step of the projection: its calls, its sketches for each column, and the small equation for each cube of columns.
+STEP_WORK, SKETCH_WORK, SMALL_WORK = 6e6, 4e4, 1.0
 
 
 def better(projection: ProjectionPlan, adi: AdiPlan) -> ProjectionPlan | AdiPlan:
@@ -35,8 +40,21 @@ def better(projection: ProjectionPlan, adi: AdiPlan) -> ProjectionPlan | AdiPlan
         return projection
     if any(isinstance(solver.backend, SecondOrder) for solver in operator.solvers):
         return adi  # projections of a stable structure are unstable again and again, which takes them many more steps
+    if adi_work(adi) + LEAST_SAVING < 2 * projection_work(projection):
+        _learn_fill(operator)
     is_faster = adi_work(adi) + LEAST_SAVING < projection_work(projection)
     return adi if is_faster or _rounding_stops_projection(operator) else projection
+
+
+def _learn_fill(operator: SylvesterOperator) -> None:
+    """SuperLU's is a guess until it has factorised, and three times too large on a graded mesh.
+
+    So a close call is decided after the factorisations that a projection would begin with.
+    """
+    for solver, poles in zip(operator.solvers, operator.poles, strict=True):
+        if isinstance(solver.backend, SuperLU) and structure_of(solver.pencil).fill < SMALL_FILL:
+            with suppress(SingularShift):
+                solver.prepare(poles.active[:POLES_PER_STEP])
 
 
 def _rounding_stops_projection(operator: SylvesterOperator) -> bool:
@@ -70,6 +88,6 @@ def projection_work(plan: ProjectionPlan) -> float:
         size = min(solves * width, solver.pencil.rows.total)
         total += len(poles.active) * (costs.setup / 2 + BYTE_WORK * costs.kept)
         total += size * column_work(costs, size / 2, solver.pencil)
-        total += solves / POLES_PER_STEP * (STEP_WORK + SMALL_WORK * size**3 / 4)
+        total += solves / POLES_PER_STEP * (STEP_WORK + SKETCH_WORK * size / 2 + SMALL_WORK * size**3 / 4)
         total += DENSE_WORK * 4 * solver.pencil.rows.total * size**2
     return total
