@@ -271,7 +271,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
 
 def test_a_stiff_structure_converges_with_a_gain_that_keeps_kalmans_identity():
     (M, K, tip), damping = steel_beam(50), (2, 1e-5)
-    result = System.second_order(M, damping, K, tip, tip.T).lqr(Q=1e10, R=1e-2, method="rational")
+    result = System.second_order(M, damping, K, tip, tip.T).lqr(Q=1e10, R=1e-2, method="rational", rtol=1e-7)
     assert result.converged
     for point in 1j * np.geomspace(1, 1e4, 9):
         shape = np.linalg.solve(point**2 * M + point * (damping[0] * M + damping[1] * K) + K, tip)
