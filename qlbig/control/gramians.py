@@ -105,6 +105,7 @@ class GramianSolver:
         joint = self.gramian(dynamics, inputs, f"PQ{attempt or ''}")
         if joint.method != "adi" or not joint.converged:
             return ()
+        self._solver.forget_bases()  # the parts are copies, and no later solve has these inputs
         Z, weights = joint.M.left, joint.M.core.diagonal()
         owners = np.resize(np.repeat(range(3), [block.shape[1] for block in blocks]), len(weights))
         traces = column_norms(Z) ** 2 * weights.real

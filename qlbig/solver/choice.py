@@ -21,7 +21,7 @@ from qlbig.spectra.poles import POLES_PER_STEP, expected_solves
 
 # A projection's bases are shorter, and serve other data too, so ADI has to save this much.
 LEAST_SAVING = 3e7
-# Where the spectra may be complex, ADI takes about this many times the shifts and the steps.
+# Where the spectra may be complex, ADI takes about this many times the steps, and a new shift for most.
 OFF_AXIS = 1.5
 # Beside a compression, what QR costs for the residual, and for the orthonormal frame that a nonlinear f needs.
 CERTIFICATE, ORTHONORMAL_FRAME = 3, 5
@@ -70,7 +70,7 @@ def adi_work(plan: AdiPlan) -> float:
     operator, room = plan.operator, plan.budget.room
     work, shifts, steps = expected_run(operator, plan.sources, room)
     if not all(map(seems_definite, operator.distinct)):
-        shifts, steps = round(OFF_AXIS * shifts), round(OFF_AXIS * steps)
+        shifts = steps = round(OFF_AXIS * steps)
     solve = work.of_run(0 if operator.cycle else shifts + 2, steps, room)
     compressions = 1 if plan.compress and work.compression_pays(shifts, steps) else 0
     if compressions and steps * work.widths[0] <= 2 * PROBED_RANK:  # X keeps about half of the columns
