@@ -40,7 +40,8 @@ def better(projection: ProjectionPlan, adi: AdiPlan) -> ProjectionPlan | AdiPlan
         return projection
     if any(isinstance(solver.backend, SecondOrder) for solver in operator.solvers):
         return adi  # projections of a stable structure are unstable again and again, which takes them many more steps
-    if adi_work(adi) + LEAST_SAVING < 2 * projection_work(projection):
+    is_close = adi_work(adi) + LEAST_SAVING < 2 * projection_work(projection)
+    if is_close:
         _learn_fill(operator)
     is_faster = adi_work(adi) + LEAST_SAVING < projection_work(projection)
     return adi if is_faster or _rounding_stops_projection(operator) else projection
@@ -52,7 +53,8 @@ def _learn_fill(operator: SylvesterOperator) -> None:
     So a close call is decided after the factorisations that a projection would begin with.
     """
     for solver, poles in zip(operator.solvers, operator.poles, strict=True):
-        if isinstance(solver.backend, SuperLU) and structure_of(solver.pencil).fill < SMALL_FILL:
+        is_guessed = isinstance(solver.backend, SuperLU) and not solver.shifts
+        if is_guessed and structure_of(solver.pencil).fill < SMALL_FILL:
             with suppress(SingularShift):
                 solver.prepare(poles.active[:POLES_PER_STEP])
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -154,19 +154,12 @@ class Assessment:
             def truncated(rank: int) -> np.ndarray:
                 return product(left[:, :rank] * values[:rank], paired[:, :rank].T)
 
-            def keeps_residual(rank: int) -> bool:
-                residual = self.space.estimate_factored(self.sigma, left[:, :rank] * values[:rank], paired[:, :rank])
-                return residual <= self._residual_goal * self.ansatz.residual_scale(self.sigma)
+            def residual(rank: int) -> float:
+                return self.space.estimate_factored(self.sigma, left[:, :rank] * values[:rank], paired[:, :rank])
 
             least = truncated_rank(values, max(min(self.options.rtol, 1e-3), EPSILON))
             ranks = [*range(least, most, 1 if most <= FINE_RANKS else most // COARSE_RANKS), most]
-            # The residual is the cheapest test, and mostly the one that decides.
-            ranks = ranks[bisect.bisect_left(ranks[:-1], True, key=keeps_residual) :]
-            if not self._keeps_errors(truncated(ranks[0])):
-                ranks = ranks[
-                    bisect.bisect_left(ranks[:-1], True, key=lambda rank: self._keeps_errors(truncated(rank))) :
-                ]
-            rank = ranks[0]
+            rank = self._least_rank(ranks, residual, truncated)
             for size in dict.fromkeys([rank, most]):
                 core = truncated(size)
                 if (size < most or self._is_usable(core)) and self.space.has_room_for(vectors * size):
@@ -177,6 +170,14 @@ class Assessment:
         yield X, self.core, None
         if self.ansatz.frame.oblique and X.core.shape == X.core.T.shape and self.space.has_room_for(2 * X.rank):
             yield spread(X), self.core, None
+
+    def _least_rank(self, ranks: list[int], residual: Callable[[int], float], core: Callable[[int], np.ndarray]) -> int:
+        """The first that suffices, or else the last. The residual is the cheapest test, and mostly decides."""
+        allowed = self._residual_goal * self.ansatz.residual_scale(self.sigma)
+        first = bisect.bisect_left(ranks[:-1], True, key=lambda rank: residual(rank) <= allowed)
+        if not self._keeps_errors(core(ranks[first])):
+            first = bisect.bisect_left(ranks[:-1], True, first, key=lambda rank: self._keeps_errors(core(rank)))
+        return ranks[first]
 
     def _is_usable(self, core: np.ndarray) -> bool:
         residual = self.space.estimate(self.sigma, core) / self.ansatz.residual_scale(self.sigma)

@@ -80,7 +80,7 @@ class AdiFrame(ObliqueFrame):
 def _graded_mixes(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal mixes q of the columns P that have this Gram matrix, and each ‖P q‖².
 
-    Stewart's QLP decomposition (1999) grades them nearly as the eigenvectors would, in a third of the time.
+    Stewart's QLP decomposition (1999) grades them nearly as the eigenvectors would, in about half the time.
     """
     floor = EPSILON * gram.diagonal().real.max(initial=0)
     if not floor:

@@ -166,9 +166,8 @@ class Adi(Space):
 
     def estimate_factored(self, sigma: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
         first, second = both([side.images(GIVEN) for side in self.sides])
-        return norm(
-            residual_image(first.mixed(left), second.mixed(right), np.eye(left.shape[1]), self.sources.core(sigma))
-        )
+        images = first.mixed(left), second.mixed(right)
+        return norm(residual_image(*images, np.eye(left.shape[1]), self.sources.core(sigma)))
 
     def certify(self, X: LowRank, core: np.ndarray, sigma: np.ndarray, rotations: Rotations = None) -> float:
         # Columns are spread to keep the rounding in their products small, which that of the probes would hide.
@@ -209,11 +208,9 @@ class Adi(Space):
         """Make room for the next shift, if that can be. Where it is new, each thread prepares one that is coming."""
         rounds, ahead = self.rounds, self.rounds.coming[: threads.count() if self._work.suits_threads else 1]
         room = self._room - self._own_bytes(len(self.iterate.weights) + 2)
-        for kept, wanted in (
-            (rounds.worth_keeping, ahead),
-            (rounds.worth_keeping[: len(rounds.cycle)], ahead[:1]),
-            ([], ahead[:1]),
-        ):
+        all_kept = rounds.worth_keeping
+        only_cycle = [shift for shift in all_kept if shift in rounds.cycle]
+        for kept, wanted in ((all_kept, ahead), (only_cycle, ahead[:1]), ([], ahead[:1])):
             for side in self.sides:
                 side.solver.keep(self.iterate.shifts_of(side, [*kept, *wanted]))
             needs = [side.solver.bytes(self.iterate.shifts_of(side, wanted)) for side in self.sides]
