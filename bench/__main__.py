@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import pickle
 import signal
 import sys
@@ -18,8 +19,8 @@ from bench.cases import DEFAULT, FULL, QUICK, Case, shared_folder
 from bench.process import measure, unpack
 from bench.report import Record
 
-# A short run is repeated, for qlbig and its references alike, and the median is reported.
-REPEATS, REPEAT_BELOW_SECONDS = 3, 1.0
+# Short runs are repeated in turns, as a machine's speed drifts, and each solver's median is reported.
+REPEATS, REPEAT_BELOW_SECONDS = 9, 1.0
 # pyMOR factorises once a step. No run that has ended took less than this many times as long as one factorisation.
 LEAST_FACTORISATIONS = 12
 
@@ -144,23 +145,24 @@ def _warm(job: Callable[[], Record]) -> Record:
 
 def _run_case(case: Case, scratch: Path, options: argparse.Namespace, earlier: list[Record]) -> Record:
     run = partial(_run_job, case, scratch, options.rtol)
-    repeats = 1 if options.quick else REPEATS
+    jobs = {"qlbig": partial(run, "qlbig", linear_solver=options.linear_solver), "scipy": partial(run, "scipy")}
     own = run("make")
     if "failure" not in own:
-        solve = partial(_warm, partial(run, "qlbig", linear_solver=options.linear_solver))
-        own = _judged(_median_run(solve, repeats), options.rtol)
+        own = _judged(_warm(jobs["qlbig"]), options.rtol)
     record = {"name": case.name, "family": case.family, "qlbig": own}
-    if "failure" in own or options.no_peers:
+    if "failure" in own:
         return record
-    if "pymor" in case.peers:
+    peers = () if options.no_peers else case.peers
+    if "pymor" in peers:
         # A user's files may have nothing to do with each other.
         if not isinstance(case.function, Path) and _smaller_size_was_over(record, earlier, options.patience):
             record["pymor"] = {"over": options.patience, "decided_by": "smaller size"}
         else:
-            record["pymor"] = _run_pymor(run, case.orderings, options.patience, repeats)
-    if "scipy" in case.peers:
-        record["scipy"] = _median_run(partial(run, "scipy"), repeats)
-    return record
+            record["pymor"] = _run_pymor(run, case.orderings, options.patience)
+            jobs["pymor"] = partial(run, "pymor", ordering=record["pymor"].get("ordering"), limit=options.patience)
+    if "scipy" in peers:
+        record["scipy"] = jobs["scipy"]()
+    return record if options.quick else _with_medians(record, jobs)
 
 
 def _smaller_size_was_over(record: Record, earlier: list[Record], patience: float) -> bool:
@@ -172,7 +174,7 @@ def _smaller_size_was_over(record: Record, earlier: list[Record], patience: floa
     )
 
 
-def _run_pymor(run: Callable[..., Record], orderings: tuple[str, ...], patience: float, repeats: int) -> Record:
+def _run_pymor(run: Callable[..., Record], orderings: tuple[str, ...], patience: float) -> Record:
     """With the ordering that factorises fastest, unless even that is too slow for a whole run to end in time."""
     fastest, seconds = None, patience / LEAST_FACTORISATIONS
     for ordering in orderings:
@@ -183,8 +185,7 @@ def _run_pymor(run: Callable[..., Record], orderings: tuple[str, ...], patience:
             fastest, seconds = ordering, trial["seconds"]
     if fastest is None:
         return {"over": patience, "decided_by": "factorisation"}
-    whole = _median_run(partial(run, "pymor", ordering=fastest, limit=patience), repeats)
-    return whole | {"factorisation_seconds": seconds}
+    return run("pymor", ordering=fastest, limit=patience) | {"factorisation_seconds": seconds}
 
 
 def _judged(run: Record, rtol: float) -> Record:
@@ -197,13 +198,20 @@ def _judged(run: Record, rtol: float) -> Record:
     return run
 
 
-def _median_run(job: Callable[[], Record], repeats: int) -> Record:
-    runs = [job()]
-    while len(runs) < repeats and "seconds" in runs[-1] and runs[0]["seconds"] < REPEAT_BELOW_SECONDS:
-        runs.append(job())
-    if "seconds" not in runs[-1]:
-        return runs[-1]
-    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+def _with_medians(record: Record, jobs: dict[str, Callable[[], Record]]) -> Record:
+    """The record has each solver's first run."""
+    short = [name for name in jobs if record.get(name, {}).get("seconds", math.inf) < REPEAT_BELOW_SECONDS]
+    runs = {name: [record[name]] for name in short}
+    for _ in range(REPEATS - 1):
+        for name in short:
+            runs[name].append(jobs[name]())
+    return record | {name: record[name] | _median(runs[name]) for name in short}
+
+
+def _median(runs: list[Record]) -> Record:
+    """A run that has not ended, if there is one."""
+    unfinished = [run for run in runs if "seconds" not in run]
+    return unfinished[0] if unfinished else sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 
 if __name__ == "__main__":

@@ -94,3 +94,15 @@ def test_a_wrong_answer_fails_the_run(bench, tmp_path):
 
 def test_a_comparison_knows_its_cases_by_name():
     assert {case.name for case in command.against.CASES} <= {case.name for case in FULL}
+
+
+def test_short_runs_take_turns_and_give_their_medians():
+    order, times = [], {"qlbig": iter([0.9, 0.1] * 4), "pymor": iter([0.2] * 5 + [0.8] * 3)}
+
+    def job(name):
+        return lambda: order.append(name) or {"seconds": next(times[name])}
+
+    first = {"qlbig": {"seconds": 0.5}, "pymor": {"seconds": 0.7}, "scipy": {"seconds": 21.0}}
+    record = command._with_medians(first, {name: job(name) for name in first})
+    assert order == ["qlbig", "pymor"] * 8
+    assert [record[name]["seconds"] for name in first] == [0.5, 0.2, 21.0]
