@@ -91,17 +91,27 @@ class ErrorBound:
             # Nothing resonates, so the real points s = ω between the ends show as much, and are cheaper.
             return self._distance(-1j * frequency_grid(poles.real, DIFFUSION_GRID + 2, discrete, True)[1:-1])
         real = not any(map(is_complex, (small.dynamics.A, small.B, small.C)))
-        grid = frequency_grid(poles, SMALL_GRID if self._is_small else LARGE_GRID, discrete, real)
+        # A state that the model lacks may be slower or faster than all that it has.
+        sizes = np.abs(self._lost_poles[0])
+        ends = [] if discrete or not sizes.any() else [-sizes[sizes > 0].min(), -sizes.max()]
+        grid = frequency_grid(np.append(poles, ends), SMALL_GRID if self._is_small else LARGE_GRID, discrete, real)
         return self._distance(np.union1d(grid, self._lost_resonances(real)))
 
-    def _lost_resonances(self, real: bool) -> np.ndarray:
-        """A state that is seen but not reached stays in the part of Z_Q that the balanced model has no use for."""
+    @cached_property
+    def _lost_poles(self) -> np.ndarray:
+        """Ritz values, and in a second row their residuals.
+
+        A state that is seen but not reached stays in the part of Z_Q that the balanced model has no use for.
+        """
         balanced, factors = self.balanced, self.balanced.factors
         sides = (
             _ritz_values(factors.dynamics, _unused(factors.Z_P, balanced.right)),
             _ritz_values(factors.dynamics.T, _unused(factors.Z_Q, balanced.left).conj()),
         )
-        values, residuals = np.hstack(sides)
+        return np.hstack(sides)
+
+    def _lost_resonances(self, real: bool) -> np.ndarray:
+        values, residuals = self._lost_poles
         rates = as_rates(values, self.dynamics.discrete)
         widths = np.abs(rates.real) + np.abs(residuals)
         sharp = np.flatnonzero(widths < SHARP * (rates.imag if real else np.abs(rates.imag)))

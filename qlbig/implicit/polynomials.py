@@ -39,6 +39,8 @@ from qlbig.trace.statistics import mean_interval
 
 # ADI's effect on f is taken to be twice the largest that this many probes show.
 BIAS_PROBES = 3
+# σ's error is f's divided by 1 − slope, which means nothing if sampling leaves more than this share of that open.
+SLOPE_DOUBT = 1 / 3
 
 
 class Tabulated(Model):
@@ -151,8 +153,23 @@ class Tabulated(Model):
         if not self.sampled or not root.method:
             return root
         spreads = self._spreads(samples, root.sigma)
-        error = self.moved(root, spreads) if spreads.any() and root.status is Status.CONVERGED else 0.0
+        error: Sigma = 0.0
+        if spreads.any() and root.status is Status.CONVERGED:
+            doubt = self._slope_doubt(root, samples)
+            error = (
+                self.moved(root, spreads) / (1 - doubt)
+                if doubt <= SLOPE_DOUBT
+                else np.full(np.size(root.sigma), np.inf)
+            )
         return dataclasses.replace(root, method=f"{root.method}, {self.sampler}", sampling_error=error)
+
+    def _slope_doubt(self, root: Root, samples: np.ndarray) -> float:
+        """The sampling error of the slope, as a share of 1 − slope."""
+        steps, shares = self.allowed(root.sigma), 0.0
+        for step in np.diag(steps):
+            rises = samples @ (self.monomials(root.sigma + step) - self.monomials(root.sigma))
+            shares += self.moved(root, np.array([self.interval(values)[1] for values in rises.T])) / steps
+        return float(np.max(shares))
 
     def _excess(self, roots: list[Root], samples: np.ndarray) -> float:
         """By what factor sampling misses its share of the tolerance; with no root, that of f over σ's natural range."""
@@ -162,9 +179,14 @@ class Tabulated(Model):
             sizes = np.array([np.abs(self._table @ self.monomials(sigma)) for sigma in ends]).max(axis=0)
             spreads = np.array([self._spreads(samples, sigma) for sigma in ends]).max(axis=0)
             return float(np.max(spreads / np.maximum(self.options.sigma_tolerance(True) * sizes, 1e-300)))
-        excesses = [float(np.max(root.sampling_error / self.allowed(root.sigma))) / SAMPLING_SHARE for root in found]
+        excesses = [self._excess_of(root, samples) / SAMPLING_SHARE for root in found]
         self._sigma = found[int(np.argmax(excesses))].sigma
         return max(excesses)
+
+    def _excess_of(self, root: Root, samples: np.ndarray) -> float:
+        of_sigma = np.max(self.moved(root, self._spreads(samples, root.sigma)) / self.allowed(root.sigma))
+        doubt = self._slope_doubt(root, samples)
+        return float(max(of_sigma / (1 - min(doubt, SLOPE_DOUBT)), doubt / SLOPE_DOUBT))
 
 
 class Linear(Tabulated):

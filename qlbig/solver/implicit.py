@@ -33,6 +33,7 @@ from qlbig.options import Options
 from qlbig.result import Result
 from qlbig.runtime.memory import ALLOCATOR_SLACK, RESERVE, Budget
 from qlbig.runtime.types import Sigma
+from qlbig.solver.compression import ROUNDING
 from qlbig.solver.record import Record
 from qlbig.solver.verdict import Answer, verdict
 from qlbig.spaces.base import Stop
@@ -227,7 +228,7 @@ class ImplicitRun:
         residual = self.gauge.residual(X) / (max(self._size_of_D, terms.norm()) or 1.0)
         finer = dataclasses.replace(X.adi, steps=2 * X.adi.steps)
         moved, size = self.gauge.distance(X, finer)
-        own = (moved / size / (1 - left_over) if size else 0.0) + X.adi.solve_error()
+        own = (moved / size / (1 - left_over) if size else 0.0) + X.adi.solve_error() + ROUNDING
         estimate = root.error + root.sampling_error + nothing
         if not np.isfinite(estimate).all() or root.status not in (Status.CONVERGED, Status.NON_UNIQUE):
             return Certified.without_sigma(root, X, residual, math.inf)

@@ -155,5 +155,5 @@ def test_the_h2_norm_of_a_small_difference():
 
 
 def test_seeded_random_reductions():
-    verdicts = [verdict(seed, "reductions") for seed in [*range(40), 10437, 11479, 700004]]
+    verdicts = [verdict(seed, "reductions") for seed in [*range(40), 10437, 11479, 700004, 700979]]
     assert [text for name, text in verdicts if name != "right"] == []

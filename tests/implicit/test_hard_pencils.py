@@ -84,8 +84,8 @@ def test_ritz_values_across_the_axis_are_no_eigenvalues():
     assert distance(result.X.toarray(), scipy.linalg.solve_continuous_lyapunov(dense(A), np.eye(90))) <= result.error
 
 
-@pytest.mark.parametrize("seed", [1, 11, 55, 60, 178, 214])
+@pytest.mark.parametrize("seed", [1, 11, 55, 60, 178, 214, 700009, 700069])
 def test_draws_that_once_failed(seed):
-    """1, 178 and 214 have a weight H whose entries span 24 decades, and in 11 all of σ's error is rounding."""
+    """1, 178, 214 and 700069 have a weight H whose entries span 24 decades. In 11 and 700009 all error is rounding."""
     outcome, particulars = verdict(seed, "full_rank")
     assert outcome == "right", particulars
