@@ -62,7 +62,9 @@ def _learn_fill(operator: SylvesterOperator) -> None:
 def _rounding_stops_projection(operator: SylvesterOperator) -> bool:
     """It mixes columns, so states that oscillate in different units lose digits in both."""
     is_direct = not any(solver.backend.iterative for solver in operator.solvers)
-    if not is_direct or all(map(seems_definite, operator.distinct)) or spread_of_units(operator) == 1:
+    # A Hermitian pencil with constraints, as of Stokes flow, is indefinite only in them.
+    is_diffusive = all(seems_definite(each) or (each.hermitian and each.projector) for each in operator.distinct)
+    if not is_direct or is_diffusive or spread_of_units(operator) == 1:
         return False
     condition = operator.eigenvalue_scale / (operator.spectra[0].lowest + operator.spectra[-1].lowest)
     return EPSILON * condition * spread_of_units(operator) > max(operator.options.rtol, HOPELESS_ROUNDING)

@@ -188,3 +188,8 @@ def test_a_c_on_the_infinite_eigenvalues_drops_out():
 @pytest.mark.parametrize("name", ["NSE_RE_100_lvl1", "g600"])  # the power grid takes seconds, and is in the benchmark
 def test_public_models_with_shuffled_rows_and_columns(shared, name):
     assert public_gramian(name, shuffled=True).X.trace() == pytest.approx(TRACES[name], rel=1e-6)
+
+
+def test_the_pressures_units_do_not_send_stokes_flow_to_adi():
+    result = qlbig.solve(gallery.stokes(60), descriptor=True)
+    assert result.converged and result.method == "rational"
