@@ -45,11 +45,11 @@ def _constant(dynamics: Dynamics, B: Block, C: Block, D: np.ndarray, gain: float
     assert dynamics.split
     # With other signs the entries no longer cancel, which shows how large the products are.
     signs = np.random.default_rng(0).uniform(-1, 1, B.shape)
-    terms, others = (dynamics.split.polynomial(block) for block in (B, signs * B))
+    pairs = [np.hsplit(both, 2) for both in dynamics.split.polynomial(np.hstack([B, signs * B]))]
     # Each term comes from E times the one before, so the first one's rounding reaches all that follow.
-    inherited = [0 * B, *dynamics.split.polynomial(dynamics.weigh(signs * terms[0]))] if terms else []
-    for power, term in enumerate(terms):
-        noise = np.abs(C) @ (np.abs(term) + np.abs(others[power]) + np.abs(inherited[power])) + gain * lag**power
+    inherited = [0 * B, *dynamics.split.polynomial(dynamics.weigh(signs * pairs[0][0]))] if pairs else []
+    for power, (term, other) in enumerate(pairs):
+        noise = np.abs(C) @ (np.abs(term) + np.abs(other) + np.abs(inherited[power])) + gain * lag**power
         coefficient = C @ term + (0 if power else D)
         coefficient[np.abs(coefficient) <= NEGLIGIBLE * noise] = 0
         if not power:

@@ -17,6 +17,7 @@ from qlbig.lowrank import LowRank, positive_root
 from qlbig.matrices.operands import adjoint
 from qlbig.matrices.pencil import Pencil
 from qlbig.options import Options
+from qlbig.relations import residual
 from qlbig.result import Result
 from qlbig.runtime import threads
 from qlbig.runtime.progress import begin_stage
@@ -168,11 +169,8 @@ def with_factor(gramian: Result, Z: Block) -> Result:
 
 def residual_of(dynamics: Dynamics, B: Block, Z: Block) -> float:
     """The relative residual of Z Zᴴ as the controllability Gramian."""
-    source = LowRank(dynamics.split.left(B) if dynamics.split else B)
-    # In the basis [A Z, E Z], A Z (E Z)ᴴ + E Z (A Z)ᴴ has a core that swaps the two halves.
-    images = np.hstack([dynamics.continuous.apply(Z), dynamics.continuous.weigh(Z)])
-    swap = np.kron([[0, 1], [1, 0]], np.eye(Z.shape[1]))
-    return (LowRank(images, core=swap) + source).norm() / (source.norm() or 1)
+    inputs = dynamics.split.left(B) if dynamics.split else B
+    return residual(_equation(dynamics, inputs), LowRank(Z)).norm() / (LowRank(inputs).norm() or 1)
 
 
 def _is_diagonal(core: np.ndarray) -> bool:

@@ -156,11 +156,10 @@ class Tabulated(Model):
         error: Sigma = 0.0
         if spreads.any() and root.status is Status.CONVERGED:
             doubt = self._slope_doubt(root, samples)
-            error = (
-                self.moved(root, spreads) / (1 - doubt)
-                if doubt <= SLOPE_DOUBT
-                else np.full(np.size(root.sigma), np.inf)
-            )
+            if doubt <= SLOPE_DOUBT:
+                error = self.moved(root, spreads) / (1 - doubt)
+            else:
+                error = np.full(np.size(root.sigma), np.inf)
         return dataclasses.replace(root, method=f"{root.method}, {self.sampler}", sampling_error=error)
 
     def _slope_doubt(self, root: Root, samples: np.ndarray) -> float:

@@ -91,7 +91,7 @@ class Poles:
         factors = damping(_reflected(residual.points), used, self.real).prod(axis=0)
         return Modes(residual.points, residual.weights * factors)
 
-    def next_in_turn(self, count: int = POLES_PER_STEP) -> list[complex]:
+    def next_in_turn(self, count: int) -> list[complex]:
         count = min(count, len(self.active))
         taken = [self.active[(self.turn + offset) % len(self.active)] for offset in range(count)]
         self.turn += count

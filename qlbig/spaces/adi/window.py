@@ -6,6 +6,7 @@ These are the projection shifts of Benner, Kürschner and Saak (2014), with weig
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
@@ -31,7 +32,6 @@ class RitzWindow:
 
     def __init__(self, side: Factor) -> None:
         self._side, self._seen = side, 0
-        self._sketch = Sketch(side.rows, 3, BUCKETS)
         sizes = side.rows.norms(side.residual)
         mix = np.eye(side.width) if side.width <= MIXED else np.random.default_rng(0).normal(size=(side.width, MIXED))
         self._mix = mix / np.where(sizes > 0, sizes, 1)[:, None]  # each column of the data counts alike
@@ -55,6 +55,10 @@ class RitzWindow:
             resolved = np.abs(pairs.values) > RESOLVED * np.abs(pairs.values).max(initial=0)
             return Modes(1 / pairs.values[resolved], weights[resolved])
         return Modes(np.zeros(0), np.zeros(0))
+
+    @cached_property
+    def _sketch(self) -> Sketch:
+        return Sketch(self._side.rows, 3, BUCKETS)
 
     def _images_of(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         pencil = self._side.solver.pencil
